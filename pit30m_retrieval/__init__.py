@@ -1,0 +1,1 @@
+"""Camera and LiDAR localization at city scale."""

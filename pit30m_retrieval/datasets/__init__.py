@@ -1,0 +1,1 @@
+"""One reader a dataset, each returning a frame table."""

@@ -1,0 +1,1 @@
+"""The frame table, and readers for the files that it names."""

@@ -1,0 +1,139 @@
+"""The frame table: one row a frame, whatever dataset it came from."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any, Literal
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from pit30m_retrieval.errors import UserError
+from pit30m_retrieval.geometry import poses
+
+Sensor = Literal["image", "lidar"]
+
+SENSORS: tuple[Sensor, ...] = ("image", "lidar")
+QUATERNION = ("qx", "qy", "qz", "qw")
+INTRINSICS = ("fx", "fy", "cx", "cy")
+TEXT_COLUMNS = (*SENSORS, "trip", "split", "role")
+NUMBER_COLUMNS = (
+    *("x", "y", "z", *QUATERNION, "yaw_deg", "gps_x", "gps_y"),
+    *(*INTRINSICS, "bev_m_per_px"),
+)
+STANDARD_COLUMNS = (*TEXT_COLUMNS, "timestamp_ns", *NUMBER_COLUMNS)
+
+
+@dataclass(frozen=True, eq=False)
+class FrameTable:
+    """Frames in the one form that the rest of the package reads.
+
+    Every column is optional. `image` and `lidar` are absolute paths or URLs. Text is strings,
+    numbers are float64, `timestamp_ns` is int64, and an empty cell is null. Positions are metric:
+    latitudes are already projected into `crs`, and headings are already `yaw_deg`.
+    """
+
+    columns: pa.Table
+    source: str = "the frame table"  # names the table in messages
+    crs: str | None = None
+
+    def __len__(self) -> int:
+        return int(self.columns.num_rows)
+
+    def has(self, *names: str) -> bool:
+        """Whether each of these columns holds at least one value."""
+        present = self.columns.column_names
+        return all(name in present and self.columns[name].null_count < len(self) for name in names)
+
+    def take(self, rows: np.ndarray) -> "FrameTable":
+        """The rows at these indices, or where this mask is true."""
+        indices = np.flatnonzero(rows) if rows.dtype == bool else rows
+        return replace(self, columns=self.columns.take(indices))
+
+    def row(self, index: int) -> dict[str, Any]:
+        """One frame's cells by column name; an empty cell is None."""
+        row: dict[str, Any] = self.columns.slice(index, 1).to_pylist()[0]
+        return row
+
+    def numbers(self, *names: str) -> np.ndarray:
+        """(N, len(names)) float64, NaN where a cell or a whole column is missing."""
+        values = np.full((len(self), len(names)), np.nan)
+        for position, name in enumerate(names):
+            if self.has(name):
+                values[:, position] = self.columns[name].to_numpy()
+        return values
+
+    def where(self, name: str, value: str) -> np.ndarray:
+        """(N,) mask of the rows whose text column holds `value`."""
+        if not self.has(name):
+            return np.zeros(len(self), dtype=bool)
+        return np.asarray(pc.equal(self.columns[name], value).fill_null(False))
+
+    def filled(self, name: str) -> np.ndarray:
+        """(N,) mask of the rows that have a value in this column."""
+        if not self.has(name):
+            return np.zeros(len(self), dtype=bool)
+        return np.asarray(self.columns[name].is_valid())
+
+    @cached_property
+    def xy(self) -> np.ndarray:
+        return self.numbers("x", "y")
+
+    @cached_property
+    def gps_xy(self) -> np.ndarray:
+        return self.numbers("gps_x", "gps_y")
+
+    @cached_property
+    def trip_ids(self) -> np.ndarray:
+        """(N,) integers, equal within a trip. Without a `trip` column, all is one trip."""
+        if not self.has("trip"):
+            return np.zeros(len(self), dtype=np.int32)
+        trips = self.columns["trip"].fill_null("").combine_chunks()
+        return np.array(trips.dictionary_encode().indices)
+
+    @cached_property
+    def yaw_rad(self) -> np.ndarray:
+        """(N,) direction in which the sensor faces, NaN where unknown."""
+        if self.has(*QUATERNION):
+            return poses.yaw_of(self.rotations("lidar"))
+        return poses.wrap_angle(np.radians(self.numbers("yaw_deg")[:, 0]))
+
+    @cached_property
+    def quaternion_axes(self) -> Sensor:
+        """The sensor whose axes the quaternions are in.
+
+        With both sensors in one table, it is the one that the quaternions leave more upright.
+        """
+        if self.has("image") != self.has("lidar"):
+            return "image" if self.has("image") else "lidar"
+        if not self.has(*QUATERNION):
+            return "lidar"
+        qx, qy, qz, qw = self.numbers(*QUATERNION).T
+        lidar_up, camera_up = 1 - 2 * (qx**2 + qy**2), -2 * (qy * qz + qx * qw)
+        return "image" if np.nansum(camera_up) > np.nansum(lidar_up) else "lidar"
+
+    def rotations(self, sensor: Sensor) -> np.ndarray:
+        """(N, 3, 3) `R_world_sensor` in that sensor's axes: level if only the yaw is known."""
+        R_world_lidar = poses.rotation_from_yaw(np.radians(self.numbers("yaw_deg")[:, 0]))
+        if self.has(*QUATERNION):
+            given = poses.rotations_from_quaternions(self.numbers(*QUATERNION))
+            if self.quaternion_axes == "image":
+                given = given @ poses.R_LIDAR_CAMERA.T
+            R_world_lidar = np.where(np.isnan(given), R_world_lidar, given)
+        return R_world_lidar @ poses.R_LIDAR_CAMERA if sensor == "image" else R_world_lidar
+
+    def sensor_poses(self, sensor: Sensor) -> np.ndarray:
+        """(N, 4, 4) `T_world_sensor`. A missing height is 0."""
+        height = np.nan_to_num(self.numbers("z"))
+        return poses.make_pose(self.rotations(sensor), np.hstack([self.xy, height]))
+
+    @property
+    def metadata_names(self) -> list[str]:
+        return [name for name in self.columns.column_names if name not in STANDARD_COLUMNS]
+
+    def require_sensor(self, sensor: Sensor) -> None:
+        if not self.has(sensor):
+            raise UserError(
+                f"{self.source} has no `{sensor}` column with files in it, which this model "
+                "reads; add one, or choose a model for the table's sensor"
+            )

@@ -1,0 +1,1 @@
+"""The synthetic city and its sensors."""
