@@ -1,0 +1,195 @@
+"""A map's descriptors, positions and frames on disk, and the searches over them."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from numbers import Integral, Real
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+from numpy.typing import ArrayLike
+
+from pit30m_retrieval.database.inputs import as_matrix, as_positions, narrow, non_finite_rows
+from pit30m_retrieval.database.manifest import Manifest, check_files, damaged
+from pit30m_retrieval.database.search import Search
+from pit30m_retrieval.database.segment import Segment
+from pit30m_retrieval.errors import UserError
+from pit30m_retrieval.frames.table import FrameTable
+
+_IMPORT_BATCH_VALUES = 2**24
+
+
+@dataclass(frozen=True, eq=False)
+class Hits:
+    """Each query's nearest map rows, nearest first; of equally near rows, the lowest first."""
+
+    indices: np.ndarray  # (Q, k) int64 input rows, -1 for none
+    distances: np.ndarray  # (Q, k) float64 Euclidean distances between descriptors, inf for none
+
+
+class Database:
+    """An open database. It is read-only, and threads and forked processes can share it."""
+
+    def __init__(self, path: Path, manifest: Manifest) -> None:
+        check_files(path, manifest.files, checksums=False)
+        self.path = path
+        self.dim = manifest.dim
+        self.dtype = manifest.dtype
+        self.crs = manifest.crs
+        self.encoder = manifest.encoder
+        self._manifest = manifest
+        self._segments: list[Segment] = []
+        self._count = 0
+        for entry in manifest.segments:
+            self._segments.append(Segment(path, manifest, entry, first_row=self._count))
+            self._count += entry["rows"]
+
+    @classmethod
+    def open(cls, path: str | Path) -> "Database":
+        """Map the files after checking their sizes and shapes; `verify` checks their content."""
+        root = Path(path).expanduser().absolute()
+        while True:
+            manifest = Manifest.read(root)
+            try:
+                return cls(root, manifest)
+            except UserError:
+                # Files vanish without any damage if a writer replaces the map just now.
+                if Manifest.read(root) == manifest:
+                    raise
+
+    @classmethod
+    def from_arrays(
+        cls,
+        path: str | Path,
+        descriptors: ArrayLike,
+        xy: ArrayLike,
+        *,
+        dtype: str = "float32",
+        overwrite: bool = False,
+    ) -> "Database":
+        """Store (N, D) descriptors, which may be a memory map, at (N, 2) positions in metres."""
+        from pit30m_retrieval.database.writer import DatabaseWriter  # which imports this module
+
+        descriptors = as_matrix(descriptors, "descriptors", "(N, D)")
+        xy = as_positions(xy, "xy")
+        if len(descriptors) != len(xy):
+            raise UserError(
+                f"there are {len(descriptors)} descriptors and {len(xy)} positions; "
+                "give one of each for every frame"
+            )
+        frames = FrameTable(pa.table({"x": xy[:, 0], "y": xy[:, 1]}), source="the arrays")
+        batch_size = max(1, _IMPORT_BATCH_VALUES // max(1, descriptors.shape[1]))
+        with DatabaseWriter(path, frames, encoder=None, dtype=dtype, overwrite=overwrite) as writer:
+            for start in range(0, len(descriptors), batch_size):
+                writer.add(descriptors[start : start + batch_size])
+            return writer.finish()
+
+    def __len__(self) -> int:
+        return self._count
+
+    def __repr__(self) -> str:
+        return f"<Database at {self.path}: {len(self)} x {self.dim} {self.dtype}>"
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        """Pickle as a reference: the default would copy the mapped files."""
+        return type(self), (self.path, self._manifest)
+
+    def search(
+        self, queries: ArrayLike, k: int = 1, near: ArrayLike | None = None, radius_m: float = 20
+    ) -> Hits:
+        """The exact `k` nearest descriptors to each of (Q, D) queries, or to one of shape (D,).
+
+        With `near`, (Q, 2) fixes or one for all, only rows at most `radius_m` from the fix count.
+        A query whose fix is NaN, or has no rows around it, gets -1.
+        """
+        if isinstance(k, bool) or not isinstance(k, Integral) or k < 1:
+            raise UserError(f"k must be a whole number above 0, not {k!r}")
+        queries = self._as_queries(queries)
+        search = Search(queries, min(int(k), len(self)))
+        if near is None:
+            for segment in self._segments:
+                search.scan_all(segment)
+        else:
+            if isinstance(radius_m, bool) or not isinstance(radius_m, Real) or not radius_m >= 0:
+                raise UserError(f"radius_m must be a number of 0 or more, not {radius_m!r}")
+            fixes = _as_fixes(near, len(queries))
+            for segment in self._segments:
+                search.scan_near(segment, fixes, float(radius_m))
+        indices, distances = search.ranked()
+        if k > len(self):
+            padding = ((0, 0), (0, int(k) - len(self)))
+            indices = np.pad(indices, padding, constant_values=-1)
+            distances = np.pad(distances, padding, constant_values=np.inf)
+        return Hits(indices, distances)
+
+    @cached_property
+    def xy(self) -> np.ndarray:
+        """(N, 2) float64 positions in input order."""
+        return self.frames.xy
+
+    @cached_property
+    def frames(self) -> FrameTable:
+        """The map's frames in input order."""
+        return self._frame_table([segment.frames() for segment in self._segments])
+
+    def frames_at(self, indices: ArrayLike) -> FrameTable:
+        """One frame for each index, flattened. A miss (-1) gives a frame of empty cells."""
+        indices = np.ravel(indices)
+        if len(indices) and indices.dtype.kind not in "iu":
+            raise UserError(f"indices must be whole numbers, not {indices.dtype}")
+        if len(outside := indices[(indices < -1) | (indices >= len(self))]):
+            raise UserError(f"there is no row {outside[0]} among the {len(self)} at {self.path}")
+        rows = np.unique(indices[indices >= 0]).astype(np.int64)
+        pieces = []
+        for segment in self._segments:
+            local = rows - segment.first_row
+            pieces.append(segment.no_frames())
+            pieces.extend(segment.frames_at(local[(local >= 0) & (local < segment.count)]))
+        found = self._frame_table(pieces)
+        places = pa.array(np.searchsorted(rows, indices), mask=indices < 0)
+        return self._frame_table([found.columns.take(places)])
+
+    def attachment(self, name: str) -> Path | None:
+        """The file or folder that was attached under this name, if any."""
+        if name not in self._manifest.attachments:
+            return None
+        relative: str = self._manifest.attachments[name]["path"]
+        if not (self.path / relative).exists():
+            raise damaged(self.path, relative, "is missing")
+        return self.path / relative
+
+    def verify(self) -> None:
+        """Read every file, and name the first that does not match its checksum."""
+        check_files(self.path, self._manifest.files, checksums=True)
+        for listing in self._manifest.listings:
+            check_files(self.path, self._manifest.listed_files(self.path, listing), checksums=True)
+
+    def _frame_table(self, pieces: list[pa.Table]) -> FrameTable:
+        columns = pa.concat_tables(pieces, promote_options="permissive")
+        return FrameTable(columns, source=f"the database at {self.path}", crs=self.crs)
+
+    def _as_queries(self, values: ArrayLike) -> np.ndarray:
+        queries = as_matrix(values, "queries", f"(Q, {self.dim})", single_row=True)
+        if queries.shape[1] != self.dim:
+            raise UserError(
+                f"the queries have {queries.shape[1]} dimensions, and the database at {self.path} "
+                f"has {self.dim}; use the encoder that made the database"
+            )
+        queries = narrow(queries, np.float32)
+        if len(bad := non_finite_rows(queries)):
+            raise UserError(
+                f"query {bad[0]} is NaN or infinite in float32 ({len(bad)} in all); "
+                "check the encoder and its input, or leave such queries out"
+            )
+        return queries
+
+
+def _as_fixes(near: ArrayLike, query_count: int) -> np.ndarray:
+    fixes = as_positions(near, "near", single_row=True)
+    if len(fixes) not in (1, query_count):
+        raise UserError(
+            f"near has {len(fixes)} positions for {query_count} queries; "
+            "give one for each, or one for all"
+        )
+    return np.broadcast_to(fixes, (query_count, 2)).copy()

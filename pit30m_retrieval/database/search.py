@@ -1,0 +1,134 @@
+"""Exact search of a segment, globally or around GPS fixes."""
+
+import os
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+from functools import cache
+from types import ModuleType
+from typing import Any
+
+import numpy as np
+
+from pit30m_retrieval.database import kernels
+from pit30m_retrieval.database.segment import Segment, spatial_order
+
+_CHUNK_BYTES = 32 * 2**20
+_SPARE_CANDIDATES = 16
+_CANDIDATES_PER_CALL = 2**21
+_QUERIES_PER_TASK = 64
+
+
+class Search:
+    """The k best rows of each query, over the segments that have been scanned so far."""
+
+    def __init__(self, queries: np.ndarray, k: int) -> None:
+        self._queries = queries
+        self._k = k
+        self._best_squared = np.full((len(queries), k), np.inf)
+        self._best_rows = np.full((len(queries), k), -1, dtype=np.int64)
+
+    def ranked(self) -> tuple[np.ndarray, np.ndarray]:
+        """(Q, k) rows and distances, nearest first."""
+        order = np.lexsort((self._best_rows, self._best_squared))
+        squared = np.take_along_axis(self._best_squared, order, axis=1)
+        return np.take_along_axis(self._best_rows, order, axis=1), np.sqrt(squared)
+
+    def scan_near(self, segment: Segment, near: np.ndarray, radius_m: float) -> None:
+        with_fix = np.flatnonzero(np.isfinite(near).all(axis=1))
+        _run_threaded(
+            kernels.scan_discs,
+            # Neighbouring queries read the same rows, which are then still in the cache.
+            with_fix[spatial_order(near[with_fix])],
+            *(self._queries, near, radius_m, segment.strip_y, segment.strip_starts, segment.xy),
+            *(_for_kernel(segment.descriptors), segment.rows, segment.first_row),
+            *(self._best_squared, self._best_rows),
+        )
+
+    def scan_all(self, segment: Segment) -> None:
+        chunk_rows = max(1, _CHUNK_BYTES // (4 * self._queries.shape[1]))
+        batch_size = max(1, _CANDIDATES_PER_CALL // (self._k + _SPARE_CANDIDATES))
+        for start in range(0, segment.count, chunk_rows):
+            for first in range(0, len(self._queries), batch_size):
+                chunk, batch = slice(start, start + chunk_rows), slice(first, first + batch_size)
+                self._scan_chunk(segment, chunk, batch)
+
+    def _scan_chunk(self, segment: Segment, chunk: slice, batch: slice) -> None:
+        """Let FAISS propose candidates, and scan the whole chunk where they may be incomplete.
+
+        FAISS expands |q - x|^2 in float32, so its error grows with the norms, and it breaks ties
+        by position. Hence its distances only serve as a bound on the rows that it left out.
+        """
+        descriptors, queries = segment.descriptors[chunk], self._queries[batch]
+        best_squared = self._best_squared[batch]
+        count = min(self._k + _SPARE_CANDIDATES, len(descriptors))
+        centred_queries, centred = _centre(queries, descriptors)
+        rough_squared, places = _faiss().knn(centred_queries, centred, count)
+
+        def scan(query_mask: np.ndarray, places: np.ndarray) -> None:
+            _run_threaded(
+                kernels.scan_places,
+                np.flatnonzero(query_mask),
+                *(queries, places, _for_kernel(descriptors), segment.rows[chunk]),
+                *(segment.first_row, best_squared, self._best_rows[batch]),
+            )
+
+        # An upper bound on the k-th distance, from earlier chunks or from these candidates.
+        norms = np.linalg.norm(centred_queries.astype(np.float64), axis=1)
+        roundoff = 2 * (queries.shape[1] + 8) * kernels.FLOAT32_ROUNDOFF
+        kth_squared = best_squared[:, 0]
+        if count >= self._k:
+            kth_squared = np.minimum(kth_squared, np.maximum(rough_squared[:, self._k - 1], 0))
+        # A row at that distance has a norm of at most |q| + distance, which bounds FAISS's error.
+        scale_squared = (2 * norms + np.sqrt(kth_squared)) ** 2
+        error = roundoff * scale_squared + kernels.FLOAT32_TINY
+        # Once for the k-th candidate, and once for a row that was left out.
+        complete = rough_squared[:, -1] > kth_squared + 2 * error
+        complete &= (scale_squared < kernels.FLOAT32_HUGE) & (places >= 0).all(axis=1)
+        scan(complete, places)
+        scan(~complete, np.arange(len(descriptors))[None])
+
+
+def _centre(queries: np.ndarray, descriptors: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Both as float32, with a common offset removed if it is large enough to be worth a copy."""
+    sample = descriptors[:: max(1, len(descriptors) // 32)].astype(np.float64)
+    mean = sample.mean(axis=0)
+    if np.square(mean).sum() <= 4 * sample.var(axis=0).sum():
+        return queries, descriptors.astype(np.float32, copy=False)
+    offset = mean.astype(np.float32)
+    with np.errstate(over="ignore"):
+        return queries - offset, descriptors - offset
+
+
+def _for_kernel(descriptors: np.ndarray) -> np.ndarray:
+    return descriptors.view(np.uint16) if descriptors.dtype == np.float16 else descriptors
+
+
+def _run_threaded(kernel: Callable[..., None], query_ids: np.ndarray, *arguments: Any) -> None:
+    """Plain threads that end with the call: numba's own pool would not survive a fork."""
+    starts = range(0, len(query_ids), _QUERIES_PER_TASK)
+    tasks = [query_ids[start : start + _QUERIES_PER_TASK] for start in starts]
+    threads = min(len(tasks), _thread_limit())
+    if threads == 1:
+        kernel(query_ids, *arguments)
+    elif threads > 1:
+        with ThreadPoolExecutor(threads) as pool:
+            list(pool.map(lambda task: kernel(task, *arguments), tasks))
+
+
+def _thread_limit() -> int:
+    """Follow the setting that FAISS and torch follow."""
+    setting = os.environ.get("OMP_NUM_THREADS", "")
+    if setting.isdecimal() and int(setting) > 0:
+        return int(setting)
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+@cache
+def _faiss() -> ModuleType:
+    """Imported late, as its OpenMP runtime can clash with torch's."""
+    import faiss
+
+    if hasattr(os, "register_at_fork"):
+        # A forked child would wait for ever on OpenMP threads that stayed with its parent.
+        os.register_at_fork(after_in_child=lambda: faiss.omp_set_num_threads(1))
+    return faiss

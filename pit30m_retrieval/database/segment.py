@@ -1,0 +1,116 @@
+"""A segment: an immutable folder with the descriptors, positions and frames of some rows."""
+
+from collections.abc import Iterator
+from itertools import pairwise
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+
+from pit30m_retrieval.database.manifest import STORED_DTYPES, Manifest, damaged
+
+DESCRIPTORS_NAME = "descriptors.npy"
+
+# Neither number is part of the format: readers find both in the files.
+_STRIP_HEIGHT_M = 8.0
+_FRAMES_PER_BATCH = 16_384
+
+
+def spatial_order(xy: np.ndarray) -> np.ndarray:
+    """Rows sorted into strips of y, and by x within each, so a disc meets one run a strip."""
+    return np.lexsort((xy[:, 0], _strip_of(xy[:, 1])))
+
+
+def write_positions(folder: Path, xy: np.ndarray, rows: np.ndarray) -> None:
+    """Store positions that are in spatial order, with the input row of each."""
+    strip = _strip_of(xy[:, 1])
+    starts = np.flatnonzero(np.r_[True, strip[1:] != strip[:-1]])
+    y_range = [extreme.reduceat(xy[:, 1], starts) for extreme in (np.minimum, np.maximum)]
+    np.save(folder / "xy.npy", np.ascontiguousarray(xy, "<f8"))
+    np.save(folder / "rows.npy", np.ascontiguousarray(rows, "<i8"))
+    np.save(folder / "strip_starts.npy", np.r_[starts, len(xy)].astype("<i8"))
+    np.save(folder / "strip_y.npy", np.column_stack(y_range).astype("<f8"))
+
+
+def write_frames(folder: Path, columns: pa.Table, kept: np.ndarray) -> None:
+    """Store the kept rows uncompressed in equal batches, so that one is read without the rest."""
+    columns = columns.unify_dictionaries()  # an Arrow file holds one dictionary a column
+    with pa.ipc.new_file(str(folder / "frames.arrow"), columns.schema) as file:
+        for start, stop in pairwise([*np.flatnonzero(kept)[::_FRAMES_PER_BATCH], len(kept)]):
+            batch = columns.slice(start, stop - start).filter(kept[start:stop])
+            file.write_table(batch.combine_chunks())
+
+
+def _strip_of(y: np.ndarray) -> np.ndarray:
+    return np.floor(y / _STRIP_HEIGHT_M)
+
+
+class Segment:
+    """An open segment. All files are mapped at once, so it outlives their replacement."""
+
+    def __init__(
+        self, root: Path, manifest: Manifest, entry: dict[str, Any], first_row: int
+    ) -> None:
+        self._root, self._folder = root, entry["folder"]
+        self.first_row = first_row
+        self.count: int = entry["rows"]
+        stored_dtype = STORED_DTYPES[manifest.dtype]
+        self.descriptors = self._map(DESCRIPTORS_NAME, stored_dtype, (self.count, manifest.dim))
+        self.xy = self._map("xy.npy", "<f8", (self.count, 2))
+        self.rows = self._map("rows.npy", "<i8", (self.count,))
+        self.strip_y = self._map("strip_y.npy", "<f8", (None, 2))
+        self.strip_starts = self._map("strip_starts.npy", "<i8", (len(self.strip_y) + 1,))
+        # The kernel follows these without bounds checks.
+        starts = self.strip_starts
+        if starts[0] != 0 or starts[-1] != self.count or (starts[1:] <= starts[:-1]).any():
+            raise self._damaged("strip_starts.npy", "does not divide the rows into strips")
+        try:
+            self._frames = pa.ipc.open_file(
+                pa.memory_map(str(root / self._folder / "frames.arrow"))
+            )
+        except (OSError, pa.ArrowException) as error:
+            raise self._damaged("frames.arrow", "cannot be read as an Arrow file") from error
+
+    def frames(self) -> pa.Table:
+        batches = [self._batch(number) for number in range(self._frames.num_record_batches)]
+        return pa.Table.from_batches(batches)
+
+    def no_frames(self) -> pa.Table:
+        return self._frames.schema.empty_table()
+
+    def frames_at(self, rows: np.ndarray) -> Iterator[pa.Table]:
+        """The frames at these ascending rows of the segment, in pieces."""
+        if not len(rows):
+            return
+        batches, within = np.divmod(rows, self._frames.get_batch(0).num_rows)
+        numbers, starts = np.unique(batches, return_index=True)
+        for number, wanted in zip(numbers, np.split(within, starts[1:]), strict=True):
+            yield pa.Table.from_batches([self._batch(int(number)).take(wanted)])
+
+    def _batch(self, number: int) -> pa.RecordBatch:
+        try:
+            batch = self._frames.get_batch(number)
+            # Arrow trusts string offsets, so a damaged one would crash the process.
+            batch.validate(full=True)
+        except (OSError, pa.ArrowException) as error:
+            raise self._damaged("frames.arrow", f"has an unreadable batch {number}") from error
+        return batch
+
+    def _map(self, name: str, dtype: str, shape: tuple[int | None, ...]) -> np.ndarray:
+        """Map an array of a known type and shape, in which None stands for any length."""
+        try:
+            array = np.asarray(np.lib.format.open_memmap(self._root / self._folder / name, "r"))
+        except OSError as error:
+            raise self._damaged(name, f"cannot be read ({error.strerror})") from error
+        except Exception as error:  # NumPy's header parser lets several kinds escape
+            raise self._damaged(name, "is not a NumPy array") from error
+        fits = array.ndim == len(shape) and all(
+            wanted in (None, found) for wanted, found in zip(shape, array.shape, strict=True)
+        )
+        if not fits or array.dtype != dtype or not array.flags.c_contiguous:
+            raise self._damaged(name, f"holds {array.dtype} {array.shape}, unlike the manifest")
+        return array
+
+    def _damaged(self, name: str, fault: str) -> Exception:
+        return damaged(self._root, f"{self._folder}/{name}", fault)

@@ -1,0 +1,145 @@
+"""Changing a database folder completely or not at all."""
+
+import json
+import os
+import shutil
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from pathlib import Path
+
+from filelock import FileLock, Timeout
+
+from pit30m_retrieval.database.manifest import MANIFEST_NAME, Manifest
+from pit30m_retrieval.errors import UserError
+from pit30m_retrieval.files import write_json
+
+_LOCK_NAME = ".database.lock"
+_STAGING_NAME = ".database.partial"
+
+
+class Transaction:
+    """Holds the folder's lock, and a staging folder that `commit` turns into the database."""
+
+    def __init__(self, root: Path, *, overwrite: bool) -> None:
+        self.root = root
+        self.staging = root / _STAGING_NAME
+        self._journal = self.staging / "journal.json"
+        # Checked before the lock too, so that a refusal leaves no lock file in a user's folder.
+        self._check_destination(overwrite)
+        root.mkdir(parents=True, exist_ok=True)
+        self._lock = FileLock(root / _LOCK_NAME, thread_local=False)
+        try:
+            self._lock.acquire(blocking=False)
+        except Timeout as error:
+            raise UserError(
+                f"another writer is at work in {root}; wait for it, or choose another folder"
+            ) from error
+        try:
+            self._sweep()
+            self._check_destination(overwrite)
+            self.staging.mkdir()
+        except BaseException:
+            self._lock.release()
+            raise
+
+    def commit(self, manifest: Manifest) -> None:
+        """Move the staged folders in, then the manifest, whose rename switches the maps."""
+        new_files = _files_of(manifest, self.staging)
+        (self.staging / MANIFEST_NAME).write_text(manifest.to_json(), encoding="utf-8")
+        # Whichever map is not the current one after a crash, the next writer can remove it.
+        write_json(self._journal, sorted(new_files | self._current_files()))
+        for path in [*self.staging.rglob("*"), self.staging]:
+            _flush(path)
+        for folder in sorted(_top_folders(new_files)):
+            (self.staging / folder).replace(self.root / folder)
+        _flush(self.root)
+        (self.staging / MANIFEST_NAME).replace(self.root / MANIFEST_NAME)
+        _flush(self.root)
+
+    def close(self) -> None:
+        """Remove the old map if there was a commit, else the new one."""
+        try:
+            # What cannot be removed now is left for the next writer.
+            with suppress(OSError):
+                self._sweep()
+        finally:
+            self._lock.release()
+
+    def _check_destination(self, overwrite: bool) -> None:
+        if not self.root.exists():
+            return
+        if not self.root.is_dir():
+            raise UserError(f"{self.root} is a file, and a database is a folder; choose another")
+        names = {path.name for path in self.root.iterdir()} - {_LOCK_NAME, _STAGING_NAME}
+        if MANIFEST_NAME in names:
+            # A manifest that we cannot read may not be ours, and is never replaced.
+            Manifest.read(self.root)
+            if not overwrite:
+                raise UserError(
+                    f"there is already a database at {self.root}; "
+                    "choose another folder, or set overwrite to replace it"
+                )
+        elif not overwrite and (others := names - _top_folders(self._journaled_files())):
+            raise UserError(
+                f"{self.root} holds other files, such as {min(others)}; choose an empty folder, "
+                "or set overwrite to write the database beside them"
+            )
+
+    def _journaled_files(self) -> set[str]:
+        try:
+            return set(json.loads(self._journal.read_bytes()))
+        except FileNotFoundError:
+            return set()
+
+    def _current_files(self) -> set[str]:
+        if not (self.root / MANIFEST_NAME).exists():
+            return set()
+        return _files_of(Manifest.read(self.root), self.root)
+
+    def _sweep(self) -> None:
+        """Delete by name, never by folder, so that files which users put among ours survive."""
+        if journaled := self._journaled_files():
+            current = self._current_files()
+            for name in journaled - current:
+                (self.root / name).unlink(missing_ok=True)
+            for folder in _top_folders(journaled) - _top_folders(current):
+                for parent, _, _ in os.walk(self.root / folder, topdown=False):
+                    with suppress(OSError):
+                        Path(parent).rmdir()
+        if self.staging.exists():
+            shutil.rmtree(self.staging)
+
+
+@contextmanager
+def explain_write_errors(root: Path) -> Iterator[None]:
+    try:
+        yield
+    except OSError as error:
+        raise UserError(
+            f"cannot write the database at {root}: {error.strerror or error}; "
+            "check the free space and the permissions there"
+        ) from error
+
+
+def _files_of(manifest: Manifest, root: Path) -> set[str]:
+    names = set(manifest.files)
+    for listing in manifest.listings:
+        # A damaged map can still be replaced; files that it no longer accounts for stay.
+        with suppress(UserError):
+            names.update(manifest.listed_files(root, listing))
+    return names
+
+
+def _top_folders(names: set[str]) -> set[str]:
+    return {name.partition("/")[0] for name in names}
+
+
+def _flush(path: Path) -> None:
+    """Make a file, or a folder's list of names, survive a power cut."""
+    if os.name != "posix":
+        return
+    handle = os.open(path, os.O_RDONLY)
+    try:
+        os.fsync(handle)
+    finally:
+        os.close(handle)

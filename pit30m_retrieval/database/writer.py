@@ -1,0 +1,218 @@
+"""Building a database from a stream of descriptors."""
+
+import json
+import re
+import uuid
+from pathlib import Path
+from typing import Any, Self
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from pit30m_retrieval.database import segment
+from pit30m_retrieval.database.database import Database
+from pit30m_retrieval.database.descriptor_file import DescriptorFile
+from pit30m_retrieval.database.inputs import as_matrix, narrow, non_finite_rows
+from pit30m_retrieval.database.manifest import (
+    STORED_DTYPES,
+    FileRecords,
+    Manifest,
+    describe_files,
+)
+from pit30m_retrieval.database.transaction import Transaction, explain_write_errors
+from pit30m_retrieval.errors import UserError, check_choice
+from pit30m_retrieval.files import write_json
+from pit30m_retrieval.frames.table import SENSORS, FrameTable
+
+_NAMED_FRAMES = 3
+
+
+class DatabaseWriter:
+    """Takes one descriptor for each of `frames`, in their order, and then `finish`.
+
+    Nothing at `path` changes for readers until then. Leaving the `with` block without `finish`
+    discards what was written.
+    """
+
+    def __init__(
+        self,
+        path: str | Path,
+        frames: FrameTable,
+        *,
+        encoder: dict[str, Any] | None,
+        dtype: str = "float32",
+        overwrite: bool = False,
+    ) -> None:
+        check_choice("dtype", dtype, STORED_DTYPES)
+        self.path = Path(path).expanduser().absolute()
+        self.rows_done = 0  # frames that were added or skipped
+        self._frames = frames
+        self._encoder = _as_encoder_record(encoder)
+        self._dtype = dtype
+        self._check_positions()
+        self._order = segment.spatial_order(frames.xy)
+        self._kept = np.zeros(len(frames), dtype=bool)
+        self._descriptors: DescriptorFile | None = None
+        with explain_write_errors(self.path):
+            self._transaction = Transaction(self.path, overwrite=overwrite)
+        self._closed = False
+        # Fresh names let the new map lie beside the old one until the manifest switches.
+        suffix = uuid.uuid4().hex[:12]
+        self._segment = self._transaction.staging / f"segment-{suffix}"
+        self._attachments = self._transaction.staging / f"attachments-{suffix}"
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *exception: object) -> None:
+        self.close()
+
+    def add(self, descriptors: ArrayLike, skip: ArrayLike | None = None) -> None:
+        """Store (B, D) descriptors for the next B frames.
+
+        Where the (B,) mask `skip` is true, the descriptor is ignored and the frame is left out of
+        the database, whose rows are numbered without it.
+        """
+        self._require_open()
+        descriptors = as_matrix(descriptors, "descriptors", "(N, D)")
+        self._check_shape(*descriptors.shape)
+        keep = np.ones(len(descriptors), dtype=bool) if skip is None else np.logical_not(skip)
+        if keep.shape != (len(descriptors),):
+            raise UserError(f"skip must be a mask of shape ({len(descriptors)},), not {keep.shape}")
+        if keep.any():
+            self._store(self.rows_done + np.flatnonzero(keep), descriptors[keep])
+        self.rows_done += len(descriptors)
+
+    def attach(self, name: str) -> Path:
+        """Where to put a file or a folder, before `finish`, to make it part of the database."""
+        self._require_open()
+        if not re.fullmatch(r"\w[\w.-]*", name):
+            raise UserError(f"an attachment needs a plain name such as encoder.ckpt, not {name!r}")
+        with explain_write_errors(self.path):
+            self._attachments.mkdir(exist_ok=True)
+        return self._attachments / name
+
+    def finish(self) -> Database:
+        self._require_open()
+        if self.rows_done < len(self._frames):
+            missing = np.arange(self.rows_done, len(self._frames))
+            raise UserError(
+                f"{len(missing)} of the {len(self._frames)} frames of {self._frames.source} have "
+                f"no descriptor: {self._name(missing)}; add or skip every frame"
+            )
+        if self._descriptors is None:
+            raise UserError(
+                f"every frame of {self._frames.source} was skipped, so the map is empty; "
+                "check that its files can be read"
+            )
+        try:
+            with explain_write_errors(self.path):
+                self._write_segment(self._descriptors)
+                manifest = self._describe(self._descriptors.dim)
+                self._transaction.commit(manifest)
+            return Database(self.path, manifest)
+        finally:
+            self.close()
+
+    def close(self) -> None:
+        """Let other writers in, and discard the work unless it was finished."""
+        if not self._closed:
+            self._closed = True
+            self._transaction.close()
+
+    def _require_open(self) -> None:
+        if self._closed:
+            raise UserError(f"the writer for {self.path} is closed; start a new one")
+
+    def _check_positions(self) -> None:
+        if not len(self._frames):
+            raise UserError(f"the map from {self._frames.source} is empty; give at least one frame")
+        if len(bad := non_finite_rows(self._frames.xy)):
+            raise UserError(
+                f"no finite position for {self._name(bad)} of {self._frames.source}; "
+                "every map frame needs x and y"
+            )
+
+    def _check_shape(self, count: int, dim: int) -> None:
+        if self.rows_done + count > len(self._frames):
+            raise UserError(
+                f"{self.rows_done + count} descriptors are too many for the {len(self._frames)} "
+                f"frames of {self._frames.source}; give one for each"
+            )
+        if self._descriptors is not None and dim != self._descriptors.dim:
+            raise UserError(
+                f"the descriptors from row {self.rows_done} on have {dim} dimensions, and earlier "
+                f"ones have {self._descriptors.dim}; use one encoder for the whole map"
+            )
+        if dim == 0:
+            raise UserError("the descriptors have no dimensions; give an array of shape (N, D)")
+
+    def _store(self, rows: np.ndarray, descriptors: np.ndarray) -> None:
+        stored = narrow(descriptors, STORED_DTYPES[self._dtype])
+        if len(bad := non_finite_rows(stored)):
+            if np.isfinite(descriptors[bad[0]]).all():
+                fault = f"too large for {self._dtype}; scale the descriptors down"
+            else:
+                fault = "NaN or infinite; check the encoder and its input"
+            raise UserError(f"the descriptor of {self._name(rows[bad[:1]])} is {fault}")
+        with explain_write_errors(self.path):
+            if self._descriptors is None:
+                self._segment.mkdir(exist_ok=True)
+                path = self._segment / segment.DESCRIPTORS_NAME
+                self._descriptors = DescriptorFile(path, self._order, stored.shape[1], stored.dtype)
+            self._descriptors.write(rows, stored)
+        self._kept[rows] = True
+
+    def _write_segment(self, descriptors: DescriptorFile) -> None:
+        descriptors.finish(self._kept)
+        order = self._order[self._kept[self._order]]
+        rows = (np.cumsum(self._kept) - 1)[order]
+        segment.write_positions(self._segment, self._frames.xy[order], rows)
+        segment.write_frames(self._segment, self._frames.columns, self._kept)
+
+    def _describe(self, dim: int) -> Manifest:
+        staging = self._transaction.staging
+        files: FileRecords = describe_files(staging, self._segment)
+        attachments = {}
+        for path in sorted(self._attachments.glob("*")):
+            entry = {"path": path.relative_to(staging).as_posix()}
+            records = describe_files(staging, path)
+            if path.is_dir():
+                listing = path.with_name(f"{path.name}+files.json")  # no attachment has this name
+                write_json(listing, records)
+                entry["listing"] = listing.relative_to(staging).as_posix()
+                records = describe_files(staging, listing)
+            attachments[path.name] = entry
+            files |= records
+        return Manifest(
+            dim=dim,
+            dtype=self._dtype,
+            crs=self._frames.crs,
+            encoder=self._encoder,
+            segments=[{"folder": self._segment.name, "rows": int(self._kept.sum())}],
+            attachments=attachments,
+            files=files,
+        )
+
+    def _name(self, rows: np.ndarray) -> str:
+        """The first of these frames, with their files where they have any."""
+        names = []
+        for row in rows[:_NAMED_FRAMES]:
+            cells = self._frames.row(int(row))
+            file = next((cells[sensor] for sensor in SENSORS if cells.get(sensor)), None)
+            names.append(f"row {row} ({file})" if file else f"row {row}")
+        others = len(rows) - len(names)
+        return ", ".join(names) + (f" and {others} more" if others else "")
+
+
+def _as_encoder_record(encoder: dict[str, Any] | None) -> dict[str, Any] | None:
+    """The record as it will read back, checked now and not after hours of encoding."""
+    if encoder is None:
+        return None
+    if not isinstance(encoder, dict) or not isinstance(encoder.get("fingerprint"), str):
+        raise UserError("encoder must be None, or a dict with a `fingerprint` string")
+    try:
+        record: dict[str, Any] = json.loads(json.dumps(encoder, allow_nan=False))
+    except (TypeError, ValueError) as error:
+        raise UserError(f"the encoder record must be plain JSON: {error}") from error
+    return record
