@@ -1,0 +1,132 @@
+"""A CSV file, as a spreadsheet or a person saved it, to columns of text."""
+
+import csv
+import io
+import re
+from dataclasses import dataclass
+from functools import reduce
+from itertools import islice
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+import pyarrow.csv as arrow_csv
+
+from pit30m_retrieval.errors import UserError
+from pit30m_retrieval.frames import limits
+from pit30m_retrieval.frames.cells import Origin, find_decimal_mark, to_text
+from pit30m_retrieval.frames.column_names import is_known
+from pit30m_retrieval.frames.csv_output import remove_guard
+from pit30m_retrieval.frames.text import to_utf8
+
+_DELIMITERS = ",;\t|"
+_HEADER_SEARCH_LINES = 100
+_HEADER_SEARCH_BYTES = 2**20
+_BLOCK_BYTES = 2**24
+
+
+@dataclass(frozen=True)
+class _Header:
+    names: list[str]
+    delimiter: str
+    row_number: int
+    end_byte: int
+
+
+def parse_csv(content: bytes, source: str) -> tuple[pa.Table, Origin]:
+    """The rows that hold something, as trimmed text, and where each stood in the file."""
+    content = to_utf8(content, source)
+    header = _find_header(content, source)
+    try:
+        raw_columns = _split_regular_rows(content, header)
+    except pa.ArrowInvalid:
+        raw_columns = _split_irregular_rows(content, header, source)
+    columns = [remove_guard(to_text(cells)) for cells in raw_columns]
+    names = remove_guard(pa.chunked_array([header.names])).to_pylist()
+
+    filled = np.asarray(reduce(pc.or_, [cells.is_valid() for cells in columns]), dtype=bool)
+    # Separators at the end of every line make columns with neither name nor content.
+    used = [i for i, cells in enumerate(columns) if names[i] or cells.null_count < len(cells)]
+    table = pa.table(columns, names=names).select(used)
+    if not filled.all():
+        table = table.filter(filled)
+    # Metadata has no say on the decimal mark: `1,2` may be a list there.
+    known = [table[i] for i, name in enumerate(table.column_names) if is_known(name)]
+    decimal_mark = find_decimal_mark(known, default=_usual_decimal_mark(known, header.delimiter))
+    return table, Origin(source, np.flatnonzero(filled) + header.row_number + 1, decimal_mark)
+
+
+def _usual_decimal_mark(columns: list[pa.ChunkedArray], delimiter: str) -> str:
+    """Semicolons go with decimal commas, unless the file shows none."""
+    commas = (pc.any(pc.match_substring(cells, ",")).as_py() for cells in columns)
+    return "," if delimiter == ";" and any(commas) else "."
+
+
+def _find_header(content: bytes, source: str) -> _Header:
+    """The line and delimiter that give the most known names, which passes over any title."""
+    best, best_count, end_byte = None, 0, 0
+    lines = content[:_HEADER_SEARCH_BYTES].splitlines(keepends=True)
+    for row_number, line in enumerate(islice(lines, _HEADER_SEARCH_LINES), start=1):
+        end_byte += len(line)
+        text = line.decode(errors="ignore").lstrip("#").strip("\r\n")[: csv.field_size_limit()]
+        for delimiter in _DELIMITERS:
+            names = next(csv.reader([text], delimiter=delimiter, skipinitialspace=True))
+            # `x;y` would pass for a name, as punctuation is ignored in them.
+            whole = [name for name in names if not re.search(f"[{_DELIMITERS}]", name.strip())]
+            count = len({name for name in whole if is_known(name)})
+            if count > best_count:
+                names = [name.strip() for name in names]
+                best, best_count = _Header(names, delimiter, row_number, end_byte), count
+    if best is None:
+        raise UserError(
+            f"{source} has no header row; it needs column names such as `image,x,y`, "
+            "separated by commas, semicolons or tabs"
+        )
+    if len(best.names) > limits.MAX_TABLE_COLUMNS:
+        raise UserError(f"{source} has more than the limit of {limits.MAX_TABLE_COLUMNS:,} columns")
+    return best
+
+
+def _split_regular_rows(content: bytes, header: _Header) -> list[pa.ChunkedArray]:
+    keys = [str(position) for position in range(len(header.names))]
+    has_quotes = content.find(b'"', header.end_byte) >= 0
+    if has_quotes and (content.count(b'"') % 2 or f'{header.delimiter} "'.encode() in content):
+        raise pa.ArrowInvalid("Arrow misreads a quote that is left open or follows a space")
+    if content.startswith(b"#", header.end_byte) or content.find(b"\n#", header.end_byte) >= 0:
+        raise pa.ArrowInvalid("Arrow does not skip comments")
+    table = arrow_csv.read_csv(
+        pa.BufferReader(pa.py_buffer(content)[header.end_byte :]),
+        arrow_csv.ReadOptions(column_names=keys, block_size=_BLOCK_BYTES),
+        # Empty lines are kept, so that row numbers in messages match the file.
+        arrow_csv.ParseOptions(
+            delimiter=header.delimiter, newlines_in_values=has_quotes, ignore_empty_lines=False
+        ),
+        arrow_csv.ConvertOptions(column_types=dict.fromkeys(keys, pa.string())),
+    )
+    return list(table.columns)
+
+
+def _split_irregular_rows(content: bytes, header: _Header, source: str) -> list[pa.ChunkedArray]:
+    """The slow path, for comments, odd quoting and rows of another length than the header."""
+    width = len(header.names)
+    named_width = max(position for position, name in enumerate(header.names, start=1) if name)
+    lines = list(io.StringIO(content[header.end_byte :].decode(), newline=""))
+    reader = csv.reader(lines, delimiter=header.delimiter, skipinitialspace=True)
+    rows: list[list[str]] = []
+    first_line = 0
+    try:
+        for row in reader:
+            own_lines, first_line = lines[first_line : reader.line_num], reader.line_num
+            if own_lines[0].startswith("#") and len(row) != width:
+                row = []
+            if len(own_lines) > 1 and "".join(own_lines).count('"') % 2:
+                raise csv.Error("a quote is never closed")
+            if "".join(row[width:]).strip() or ("".join(row).strip() and len(row) < named_width):
+                raise csv.Error(
+                    f"it has {len(row)} cells but the header has {named_width}; give every "
+                    f"column a cell, and put quotes around one that holds {header.delimiter!r}"
+                )
+            rows.append((row + [""] * width)[:width])
+    except csv.Error as error:
+        raise UserError(f"{source}, row {header.row_number + len(rows) + 1}: {error}") from error
+    return [pa.chunked_array([pa.array([r[i] for r in rows], pa.string())]) for i in range(width)]

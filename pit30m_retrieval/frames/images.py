@@ -1,0 +1,102 @@
+"""Image files and arrays to upright 8-bit RGB."""
+
+import io
+import warnings
+
+import numpy as np
+from numpy.typing import ArrayLike
+from PIL import ExifTags, Image, ImageOps, UnidentifiedImageError
+
+from pit30m_retrieval.errors import UserError
+from pit30m_retrieval.frames import limits
+from pit30m_retrieval.frames.storage import describe
+
+# Named, because Pillow hands some other formats to outside programs.
+_FORMATS = ("PNG", "JPEG", "BMP", "PPM", "GIF", "TIFF", "WEBP")
+_DEEP_GREY_MODES = ("I", "I;16", "I;16B", "I;16L", "F")
+# For each EXIF orientation: are the axes swapped, and then x and y reversed?
+_EXIF_TURNS = {
+    2: (False, True, False),
+    3: (False, True, True),
+    4: (False, False, True),
+    5: (True, False, False),
+    6: (True, True, False),
+    7: (True, True, True),
+    8: (True, False, True),
+}
+
+
+def as_image(array: ArrayLike) -> np.ndarray:
+    """(H, W) or (H, W, 1 to 4) pixels to (H, W, 3) uint8 RGB. Alpha is dropped.
+
+    uint16 spans 0-65535. Floats span 0-1 if none is above 1.5, else 0-255.
+    """
+    pixels = np.asarray(array)
+    if pixels.ndim == 2:
+        pixels = pixels[:, :, None]
+    if pixels.ndim != 3 or pixels.shape[2] > 4 or not pixels.size:
+        raise UserError(
+            f"an image must have the shape (height, width) or (height, width, 1 to 4), "
+            f"not {np.shape(array)}"
+        )
+    limits.check_limit(pixels.shape[0] * pixels.shape[1], limits.MAX_IMAGE_PIXELS, "pixels")
+    if pixels.shape[2] < 3:
+        return np.repeat(_to_uint8(pixels[:, :, :1]), 3, axis=2)
+    return np.require(_to_uint8(pixels[:, :, :3]), requirements=["C", "W"])
+
+
+def decode_image(content: bytes) -> tuple[np.ndarray, int]:
+    """Upright uint8 pixels, (H, W) if grey or else (H, W, 3), and the file's EXIF orientation."""
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", Image.DecompressionBombWarning)  # ours is lower
+            image: Image.Image = Image.open(io.BytesIO(content), formats=_FORMATS)
+        limits.check_limit(image.width * image.height, limits.MAX_IMAGE_PIXELS, "pixels")
+        orientation = image.getexif().get(ExifTags.Base.Orientation, 1)
+        if orientation in _EXIF_TURNS:
+            ImageOps.exif_transpose(image, in_place=True)
+        if image.mode in _DEEP_GREY_MODES:
+            deep = np.asarray(image)
+            if image.mode == "I":  # how Pillow holds a 16-bit PGM
+                deep = deep.clip(0, 65535).astype(np.uint16)
+            return _to_uint8(deep), orientation
+        if image.mode == "P":
+            image = image.convert("RGBA")  # going straight to RGB warns of transparency
+        return np.asarray(
+            image if image.mode in ("L", "RGB") else image.convert("RGB")
+        ), orientation
+    except UnidentifiedImageError as error:
+        raise UserError(f"it is not an image in one of {', '.join(_FORMATS)}") from error
+    except (OSError, SyntaxError, EOFError, Image.DecompressionBombError) as error:
+        raise UserError(describe(error)) from error
+
+
+def upright_intrinsics(
+    fx: float, fy: float, cx: float, cy: float, orientation: int, upright_shape: tuple[int, ...]
+) -> np.ndarray:
+    """The (3, 3) camera matrix after an EXIF turn. Pixel centres lie at whole coordinates."""
+    swap, reverse_x, reverse_y = _EXIF_TURNS.get(orientation, (False, False, False))
+    if swap:
+        fx, fy, cx, cy = fy, fx, cy, cx
+    if reverse_x:
+        cx = upright_shape[1] - 1 - cx
+    if reverse_y:
+        cy = upright_shape[0] - 1 - cy
+    return np.array([[fx, 0.0, cx], [0.0, fy, cy], [0.0, 0.0, 1.0]])
+
+
+def _to_uint8(pixels: np.ndarray) -> np.ndarray:
+    if pixels.dtype == np.uint8:
+        return pixels
+    if pixels.dtype.kind not in "biuf":
+        raise UserError(f"an image must hold numbers, not {pixels.dtype}")
+    if pixels.dtype.kind == "u" and pixels.dtype.itemsize == 2:
+        return np.rint(pixels / np.float32(257)).astype(np.uint8)
+    low, high = float(pixels.min()), float(pixels.max())
+    # The margins admit the overshoot of a resampled image.
+    white = 1 if pixels.dtype.kind in "bf" and high <= 1.5 else 255
+    if not (low >= -0.25 * white and high <= 1.5 * white):
+        raise UserError(
+            f"an image's values must span 0-1 or 0-255, or be uint16; these span {low:g} to {high:g}"
+        )
+    return np.rint(pixels * np.float32(255 / white)).clip(0, 255).astype(np.uint8)

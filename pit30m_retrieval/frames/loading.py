@@ -1,0 +1,89 @@
+"""A frame's image or point cloud, from its row of the frame table."""
+
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from pathlib import PurePosixPath
+from typing import Any
+
+import numpy as np
+
+from pit30m_retrieval.errors import UserError
+from pit30m_retrieval.frames import limits
+from pit30m_retrieval.frames.clouds import CLOUD_PARSERS, as_points, points_from_bev
+from pit30m_retrieval.frames.images import as_image, decode_image, upright_intrinsics
+from pit30m_retrieval.frames.storage import describe, read_bytes, without_query
+from pit30m_retrieval.frames.table import INTRINSICS, Sensor
+
+__all__ = [
+    "CLOUD_PARSERS",
+    "UnreadableFrameError",
+    "as_image",
+    "as_points",
+    "load_image_with_intrinsics",
+    "load_reading",
+]
+
+
+class UnreadableFrameError(UserError):
+    """A frame's file is missing, damaged, empty or too large."""
+
+
+def load_reading(frame: Mapping[str, Any], sensor: Sensor) -> np.ndarray:
+    """(H, W, 3) uint8 RGB, or (N, 4) float32 x, y, z and intensity in 0-1 with N > 0.
+
+    `frame` is a `FrameTable.row`.
+    """
+    return load_image_with_intrinsics(frame)[0] if sensor == "image" else _load_points(frame)
+
+
+def load_image_with_intrinsics(frame: Mapping[str, Any]) -> tuple[np.ndarray, np.ndarray | None]:
+    """The image, turned upright as its EXIF tag says, and its (3, 3) camera matrix if known.
+
+    The table's intrinsics describe the pixels as they are stored, and turn with them.
+    """
+    with _reading(frame, "image") as location:
+        pixels, orientation = decode_image(read_bytes(location, limits.MAX_FRAME_BYTES))
+        image = as_image(pixels)
+    if any(frame.get(name) is None for name in INTRINSICS):
+        return image, None
+    fx, fy, cx, cy = (frame[name] for name in INTRINSICS)
+    return image, upright_intrinsics(fx, fy, cx, cy, orientation, image.shape)
+
+
+def _load_points(frame: Mapping[str, Any]) -> np.ndarray:
+    with _reading(frame, "lidar") as location:
+        content = read_bytes(location, limits.MAX_FRAME_BYTES)
+        if m_per_px := frame.get("bev_m_per_px"):
+            points = points_from_bev(decode_image(content)[0], m_per_px)
+        else:
+            parse = CLOUD_PARSERS[_cloud_format(location, frame.get("lidar_format"))]
+            points = as_points(parse(content), frame.get("intensity_max"))
+        if not len(points):
+            raise UserError("it holds no valid points")
+    return points
+
+
+def _cloud_format(location: str, named_format: str | None) -> str:
+    extension = PurePosixPath(without_query(location).lower().removesuffix(".gz")).suffix
+    name = (named_format or extension).lower().removeprefix(".")
+    if name not in CLOUD_PARSERS:
+        raise UserError(
+            f"{name!r} is not a known cloud format; give one of {', '.join(CLOUD_PARSERS)} in a "
+            "`lidar_format` column, or `bev_m_per_px` for a BEV image"
+        )
+    return name
+
+
+@contextmanager
+def _reading(frame: Mapping[str, Any], sensor: Sensor) -> Iterator[str]:
+    """Yield the frame's file, and put its name on whatever goes wrong with it."""
+    if not (location := frame.get(sensor)):
+        other = frame.get("lidar" if sensor == "image" else "image")
+        which = f"the frame of {other}" if other else "a frame"
+        raise UnreadableFrameError(f"{which} has an empty `{sensor}` cell; fill or remove its row")
+    try:
+        yield str(location)
+    except ValueError as error:
+        if isinstance(error.__cause__, ModuleNotFoundError):
+            raise  # no fault of this frame, so it must not be skipped as one
+        raise UnreadableFrameError(f"cannot read {location}: {describe(error)}") from error

@@ -1,0 +1,120 @@
+"""Columns under any of their names and spellings to the frame table's one form."""
+
+import logging
+from pathlib import Path
+
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from pit30m_retrieval.errors import UserError
+from pit30m_retrieval.frames import positions
+from pit30m_retrieval.frames.cells import (
+    Origin,
+    to_metadata,
+    to_numbers,
+    to_text,
+    without_placeholders,
+)
+from pit30m_retrieval.frames.column_names import (
+    GEOGRAPHIC_COLUMNS,
+    TIME_COLUMNS,
+    squeeze,
+    standard_names,
+)
+from pit30m_retrieval.frames.storage import URL_PATTERN, is_url
+from pit30m_retrieval.frames.table import NUMBER_COLUMNS, SENSORS, STANDARD_COLUMNS, FrameTable
+from pit30m_retrieval.frames.timestamps import to_timestamps_ns
+from pit30m_retrieval.geometry import geodesy
+
+log = logging.getLogger(__name__)
+
+_CHOICES = {"split": ("train", "val", "test"), "role": ("map", "query")}
+_CHOICE_SYNONYMS = {
+    "training": "train",
+    "valid": "val",
+    "validation": "val",
+    "testing": "test",
+    "database": "map",
+    "db": "map",
+    "reference": "map",
+    "queries": "query",
+}
+
+
+def normalise(table: pa.Table, origin: Origin, root: str | Path, crs: str | None) -> FrameTable:
+    """Relative paths start at `root`, and positions end up in `crs` if one is given."""
+    if table.num_rows == 0:
+        raise UserError(f"{origin.source} has no rows; it needs one row for each frame")
+    names = standard_names(table.column_names, origin.source)
+    time_name = next((name for name in TIME_COLUMNS if name in names), None)
+    columns, numbers, own_crs = {}, {}, None
+    for name, cells in zip(names, table.columns, strict=True):
+        try:
+            if pa.types.is_dictionary(cells.type):
+                cells = cells.cast(cells.type.value_type)
+            if name in (*NUMBER_COLUMNS, *GEOGRAPHIC_COLUMNS, "intensity_max"):
+                numbers[name] = to_numbers(cells, name, origin)
+            elif name == time_name:
+                columns["timestamp_ns"] = to_timestamps_ns(cells, name, origin)
+            elif name in SENSORS:
+                columns[name] = _absolute_paths(to_text(cells), root)
+            elif name in _CHOICES:
+                columns[name] = _choices(to_text(cells), name, origin)
+            elif name == "crs":
+                own_crs = _one_crs(to_text(cells), origin)
+            elif name in ("trip", "lidar_format"):
+                columns[name] = to_text(cells).cast(pa.string())
+            else:
+                columns[name] = to_metadata(cells, name, origin)
+        except (pa.ArrowInvalid, pa.ArrowNotImplementedError) as error:
+            problem = f"{origin.source}: `{name}` holds {cells.type}, not text or numbers"
+            if name in (*STANDARD_COLUMNS, *TIME_COLUMNS, *GEOGRAPHIC_COLUMNS):
+                raise UserError(problem) from error
+            log.warning(f"{problem}, and is left out")
+
+    given_names = {squeeze(name) for name in table.column_names}
+    in_metres = [name for name in numbers if squeeze(f"{name}_m") in given_names]
+    positions.check_numbers(numbers, in_metres, origin)
+    crs = positions.to_metric(numbers, own_crs, geodesy.metric_crs(crs) if crs else None, origin)
+    columns |= {name: pa.array(values, from_pandas=True) for name, values in numbers.items()}
+    order = [name for name in dict.fromkeys([*STANDARD_COLUMNS, *names]) if name in columns]
+    return FrameTable(pa.table({name: columns[name] for name in order}), origin.source, crs)
+
+
+def folder_prefix(folder: str | Path) -> str:
+    """What goes before a relative path to make it absolute."""
+    text = str(folder) if is_url(str(folder)) else Path(folder).expanduser().resolve().as_posix()
+    return text if text.endswith("/") else f"{text}/"
+
+
+def _absolute_paths(text: pa.ChunkedArray, root: str | Path) -> pa.ChunkedArray:
+    # 30 million paths pass the 2 GiB that one array of plain strings can hold.
+    paths = pc.replace_substring(without_placeholders(text).cast(pa.large_string()), "\\", "/")
+    if pc.any(pc.starts_with(paths, "./")).as_py():
+        paths = pc.replace_substring_regex(paths, r"^(\./)+", "")
+    absolute = pc.match_substring_regex(paths, f"{URL_PATTERN}|^/|^[A-Za-z]:/")
+    return pc.if_else(absolute, paths, pc.binary_replace_slice(paths, 0, 0, folder_prefix(root)))
+
+
+def _choices(text: pa.ChunkedArray, name: str, origin: Origin) -> pa.ChunkedArray:
+    choices = _CHOICES[name]
+    meanings = {choice: choice for choice in choices}
+    meanings |= {word: choice for word, choice in _CHOICE_SYNONYMS.items() if choice in choices}
+    text = without_placeholders(text).cast(pa.string())
+    found = pc.index_in(pc.ascii_lower(text), pa.array(meanings.keys()))
+    unknown = pc.and_(found.is_null(), text.is_valid())
+    origin.refuse(unknown, name, text, f"which is not known; choose from {', '.join(choices)}")
+    return pc.take(pa.array(meanings.values()), found)
+
+
+def _one_crs(text: pa.ChunkedArray, origin: Origin) -> str | None:
+    if text.null_count == len(text):
+        return None
+    first = text.drop_null()[0].as_py()
+    origin.refuse(pc.not_equal(text, first), "crs", text, f"but {first!r} above; use only one")
+    if squeeze(first) in ("epsg4326", "4326", "wgs84"):
+        return None  # says only what `lat` and `lon` are taken to be
+    try:
+        return geodesy.metric_crs(first)
+    except UserError as error:
+        raise origin.error(pc.index(text, first).as_py(), str(error)) from error
