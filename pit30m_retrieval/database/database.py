@@ -126,7 +126,10 @@ class Database:
     @cached_property
     def xy(self) -> np.ndarray:
         """(N, 2) float64 positions in input order."""
-        return self.frames.xy
+        xy = np.empty((len(self), 2))
+        for segment in self._segments:
+            xy[segment.first_row + segment.rows] = segment.xy
+        return xy
 
     @cached_property
     def frames(self) -> FrameTable:

@@ -24,12 +24,14 @@ def _widen(stored: Any) -> np.float32:
 @overload(_widen)
 def _compile_widen(stored: Any) -> Callable[[Any], Any]:
     def from_half(stored: Any) -> np.float32:
+        # numba widens integers to 64 bits, which halves the vector width unless cast back.
         magnitude = np.uint32((stored & 0x7FFF) << 13)
+        sign = np.uint32((stored & 0x8000) << 16)
         # Re-bias the exponent. Subnormal halves go by a normal float32, which is much faster.
         normal = np.uint32(magnitude + (112 << 23)).view(np.float32)
         subnormal = np.uint32(magnitude + (113 << 23)).view(np.float32) - np.float32(2.0**-14)
-        value = subnormal if magnitude < (1 << 23) else normal
-        return -value if stored & 0x8000 else value
+        value = np.float32(subnormal if magnitude < np.uint32(1 << 23) else normal)
+        return np.uint32(value.view(np.uint32) | sign).view(np.float32)
 
     def from_single(stored: Any) -> np.float32:
         return stored

@@ -76,11 +76,14 @@ class DatabaseWriter:
         self._require_open()
         descriptors = as_matrix(descriptors, "descriptors", "(N, D)")
         self._check_shape(*descriptors.shape)
-        keep = np.ones(len(descriptors), dtype=bool) if skip is None else np.logical_not(skip)
-        if keep.shape != (len(descriptors),):
-            raise UserError(f"skip must be a mask of shape ({len(descriptors)},), not {keep.shape}")
-        if keep.any():
-            self._store(self.rows_done + np.flatnonzero(keep), descriptors[keep])
+        skip = np.zeros(len(descriptors), dtype=bool) if skip is None else np.asarray(skip)
+        if skip.shape != (len(descriptors),) or skip.dtype != bool:
+            raise UserError(
+                f"skip must be a boolean mask of shape ({len(descriptors)},), "
+                f"not {skip.dtype} of shape {skip.shape}"
+            )
+        if not skip.all():
+            self._store(self.rows_done + np.flatnonzero(~skip), descriptors[~skip])
         self.rows_done += len(descriptors)
 
     def attach(self, name: str) -> Path:
