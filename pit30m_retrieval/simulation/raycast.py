@@ -42,7 +42,8 @@ class Scene:
     def cast(self, origins: np.ndarray, directions: np.ndarray, max_range_m: float) -> Hits:
         """First hits of unit rays. Either argument is (N, 3), or (3,) if all rays share it."""
         origins, directions = (
-            np.require(np.atleast_2d(rays), np.float64, "CW") for rays in (origins, directions)
+            np.require(np.atleast_2d(rays), np.float64, ["C", "W"])
+            for rays in (origins, directions)
         )
         count = np.broadcast_shapes(origins.shape, directions.shape)[0]
         hits = Hits(

@@ -48,7 +48,7 @@ def shape(
     material: Material = Material.MATTE,
     colour: Vector = (0.5, 0.5, 0.5),
     form: Form = Form.BOX,
-    seed: float = 0,
+    seed: int | np.integer = 0,
 ) -> tuple:
     """One row of a `SHAPE` array, from two opposite corners of its box."""
     low, high = np.minimum(corner, opposite), np.maximum(corner, opposite)
