@@ -15,10 +15,11 @@ from pit30m_retrieval.frames import limits
 
 _MAX_HEADER_BYTES = 65_536
 _PLY_BYTE_ORDERS = {"ascii": "=", "binary_little_endian": "<", "binary_big_endian": ">"}
-# PLY's other type names, such as `float32`, mean the same to NumPy.
 _PLY_TYPES = {
     **{"char": "i1", "uchar": "u1", "short": "i2", "ushort": "u2"},
     **{"int": "i4", "uint": "u4", "float": "f4", "double": "f8"},
+    **{"int8": "i1", "uint8": "u1", "int16": "i2", "uint16": "u2"},
+    **{"int32": "i4", "uint32": "u4", "float32": "f4", "float64": "f8"},
 }
 
 
@@ -58,7 +59,7 @@ def parse_ply(content: bytes) -> np.ndarray:
         _, element, count_text = lines[starts[0]]
         own_lines = lines[starts[0] : starts[1] if len(starts) > 1 else None]
         properties = [words[1:] for words in own_lines if words[0] == "property"]
-        record = np.dtype([(name, _PLY_TYPES.get(kind, kind)) for kind, name in properties])
+        record = np.dtype([(name, byte_order + _PLY_TYPES[kind]) for kind, name in properties])
         count = int(count_text)
     except (LookupError, StopIteration, TypeError, ValueError) as error:
         raise UserError("its PLY header does not describe vertices of plain numbers") from error
@@ -66,7 +67,7 @@ def parse_ply(content: bytes) -> np.ndarray:
         raise UserError(f"its first PLY element is {element!r}; the vertices must come first")
     _check_size(count, record)
     read = _read_text if encoding == "ascii" else _read_binary
-    return read(body, record.newbyteorder(byte_order), count) if count else np.empty(0, record)
+    return read(body, record, count) if count else np.empty(0, record)
 
 
 def _grid_size(header: dict[str, list[str]]) -> int:

@@ -3,6 +3,7 @@
 import io
 import math
 from collections.abc import Callable
+from tokenize import TokenError
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -70,7 +71,10 @@ def parse_npy(content: bytes) -> np.ndarray:
     file, npy = io.BytesIO(content), np.lib.format
     first_version = npy.read_magic(file) == (1, 0)
     read_header = npy.read_array_header_1_0 if first_version else npy.read_array_header_2_0
-    shape, fortran_order, dtype = read_header(file)
+    try:
+        shape, fortran_order, dtype = read_header(file)
+    except (TokenError, SyntaxError, TypeError) as error:
+        raise UserError("its NPY header is damaged") from error
     if dtype.hasobject:
         raise UserError("it holds pickled objects, which are never loaded; save a plain array")
     values = np.frombuffer(content, dtype, count=math.prod(shape), offset=file.tell())
@@ -90,7 +94,7 @@ def parse_las(content: bytes) -> np.ndarray:
     if len(cloud) < count:
         raise UserError(f"it is cut short: {len(cloud):,} of {count:,} points are there")
     fields = [np.asarray(values) for values in (cloud.x, cloud.y, cloud.z, cloud.intensity)]
-    return np.rec.fromarrays(fields, names=["x", "y", "z", "intensity"])
+    return np.rec.fromarrays(fields, formats="f8,f8,f8,u2", names="x,y,z,intensity")
 
 
 # By `lidar_format` or file extension. A parser returns anything that `as_points` takes, and

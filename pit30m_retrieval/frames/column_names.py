@@ -28,7 +28,7 @@ _SYNONYMS = {
     "gps_lat": "gps_latitude",
     "gps_lon": "gps_longitude gps_lng gps_long",
     "heading_deg": "heading_degrees heading compass_angle",
-    "yaw_deg": "yaw_degrees",
+    "yaw_deg": "yaw_degrees yaw",
     **{f"q{axis}": f"quat_{axis} quaternion_{axis}" for axis in "xyzw"},
 }
 
@@ -52,12 +52,19 @@ def is_known(name: str) -> bool:
 
 
 def standard_names(names: list[str], source: str) -> list[str]:
-    """Each column's standard name. A synonym beside the name that it stands for is metadata."""
+    """Each column's standard name, or else its own in lower case.
+
+    A synonym beside the name that it stands for is metadata.
+    """
     taken = {_OWN_NAMES.get(squeeze(name)) for name in names}
+    # One time and one orientation are enough; further ones may be in any unit.
+    for alternatives in (TIME_COLUMNS, ("yaw_deg", "heading_deg", "qw")):
+        if taken.intersection(alternatives):
+            taken.update(alternatives)
     lookup = {key: name for key, name in _OTHER_NAMES.items() if name not in taken} | _OWN_NAMES
     given_by_standard: dict[str, str] = {}
     for position, name in enumerate(names, start=1):
-        standard = lookup.get(squeeze(name), name.strip() or f"column_{position}")
+        standard = lookup.get(squeeze(name), name.strip().lower() or f"column_{position}")
         if standard in given_by_standard:
             raise UserError(
                 f"{source}: the columns {given_by_standard[standard]!r} and {name!r} both mean "

@@ -23,6 +23,8 @@ _DELIMITERS = ",;\t|"
 _HEADER_SEARCH_LINES = 100
 _HEADER_SEARCH_BYTES = 2**20
 _BLOCK_BYTES = 2**24
+_UNIT = re.compile(r"[(\[]?(-|m|[mun]?s|deg|°|px)[)\]]?")
+_TOTAL = re.compile(r"((grand )?total|sum|summe):?", re.IGNORECASE)
 
 
 @dataclass(frozen=True)
@@ -44,7 +46,7 @@ def parse_csv(content: bytes, source: str) -> tuple[pa.Table, Origin]:
     columns = [remove_guard(to_text(cells)) for cells in raw_columns]
     names = remove_guard(pa.chunked_array([header.names])).to_pylist()
 
-    filled = np.asarray(reduce(pc.or_, [cells.is_valid() for cells in columns]), dtype=bool)
+    filled = _frame_rows(columns)
     # Separators at the end of every line make columns with neither name nor content.
     used = [i for i, cells in enumerate(columns) if names[i] or cells.null_count < len(cells)]
     table = pa.table(columns, names=names).select(used)
@@ -54,6 +56,16 @@ def parse_csv(content: bytes, source: str) -> tuple[pa.Table, Origin]:
     known = [table[i] for i, name in enumerate(table.column_names) if is_known(name)]
     decimal_mark = find_decimal_mark(known, default=_usual_decimal_mark(known, header.delimiter))
     return table, Origin(source, np.flatnonzero(filled) + header.row_number + 1, decimal_mark)
+
+
+def _frame_rows(columns: list[pa.ChunkedArray]) -> np.ndarray:
+    """(N,) mask that leaves out empty rows, units under the header, and totals at the end."""
+    filled = np.array(reduce(pc.or_, [cells.is_valid() for cells in columns]), dtype=bool)
+    if len(rows := np.flatnonzero(filled)) > 1:
+        first = [cells[rows[0]].as_py() for cells in columns]
+        filled[rows[0]] = not all(_UNIT.fullmatch(cell) for cell in first if cell)
+        filled[rows[-1]] = not _TOTAL.fullmatch(columns[0][rows[-1]].as_py() or "")
+    return filled
 
 
 def _usual_decimal_mark(columns: list[pa.ChunkedArray], delimiter: str) -> str:

@@ -1,6 +1,7 @@
 """Image files and arrays to upright 8-bit RGB."""
 
 import io
+import struct
 import warnings
 
 import numpy as np
@@ -13,6 +14,15 @@ from pit30m_retrieval.frames.storage import describe
 
 # Named, because Pillow hands some other formats to outside programs.
 _FORMATS = ("PNG", "JPEG", "BMP", "PPM", "GIF", "TIFF", "WEBP")
+# What Pillow's decoders raise on damaged pixels or tags.
+_DAMAGE_ERRORS = (
+    OSError,
+    SyntaxError,
+    EOFError,
+    TypeError,
+    struct.error,
+    Image.DecompressionBombError,
+)
 _DEEP_GREY_MODES = ("I", "I;16", "I;16B", "I;16L", "F")
 # For each EXIF orientation: are the axes swapped, and then x and y reversed?
 _EXIF_TURNS = {
@@ -67,7 +77,7 @@ def decode_image(content: bytes) -> tuple[np.ndarray, int]:
         ), orientation
     except UnidentifiedImageError as error:
         raise UserError(f"it is not an image in one of {', '.join(_FORMATS)}") from error
-    except (OSError, SyntaxError, EOFError, Image.DecompressionBombError) as error:
+    except _DAMAGE_ERRORS as error:
         raise UserError(describe(error)) from error
 
 
@@ -97,6 +107,6 @@ def _to_uint8(pixels: np.ndarray) -> np.ndarray:
     white = 1 if pixels.dtype.kind in "bf" and high <= 1.5 else 255
     if not (low >= -0.25 * white and high <= 1.5 * white):
         raise UserError(
-            f"an image's values must span 0-1 or 0-255, or be uint16; these span {low:g} to {high:g}"
+            f"an image's values must span 0-1 or 0-255, or be uint16, not {low:g} to {high:g}"
         )
     return np.rint(pixels * np.float32(255 / white)).clip(0, 255).astype(np.uint8)

@@ -74,6 +74,9 @@ def normalise(table: pa.Table, origin: Origin, root: str | Path, crs: str | None
 
     given_names = {squeeze(name) for name in table.column_names}
     in_metres = [name for name in numbers if squeeze(f"{name}_m") in given_names]
+    for name in numbers.keys() & {"yaw_deg", "heading_deg"}:
+        if name.removesuffix("_deg") in given_names - {squeeze(other) for other in columns}:
+            positions.check_not_radians(numbers[name], name, origin)
     positions.check_numbers(numbers, in_metres, origin)
     crs = positions.to_metric(numbers, own_crs, geodesy.metric_crs(crs) if crs else None, origin)
     columns |= {name: pa.array(values, from_pandas=True) for name, values in numbers.items()}

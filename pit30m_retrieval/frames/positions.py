@@ -20,6 +20,7 @@ _GROUPS = (
     INTRINSICS,
 )
 _QUATERNION_TOLERANCE = 0.01  # admits components rounded to two decimals
+_MAX_RADIANS = 6.3
 _MAX_SCALE_ERROR = 0.01
 _MAX_MEDIAN_GPS_ERROR_M = 10_000.0
 
@@ -48,6 +49,17 @@ def check_numbers(numbers: Numbers, in_metres: Collection[str], origin: Origin) 
                 f"or `{x}_m` and `{y}_m` if they are metres"
             )
             _refuse(np.isfinite(numbers[x]), numbers, (x, y), origin, problem)
+
+
+def check_not_radians(angles: np.ndarray, name: str, origin: Origin) -> None:
+    """An angle whose column names no unit is in degrees only if radians cannot explain it."""
+    size = np.nan_to_num(np.abs(angles))
+    if 0 < size.max() <= _MAX_RADIANS:
+        raise origin.error(
+            int(size.argmax()),
+            f"the largest angle, {angles[size.argmax()]:g}, could be degrees or radians; "
+            f"give degrees, and name the column `{name}`",
+        )
 
 
 def looks_like_degrees(x: np.ndarray, y: np.ndarray) -> bool:
@@ -80,6 +92,8 @@ def to_metric(
             wrong = np.isnan(numbers[x]) & np.isfinite(numbers[lat])
             problem = f"is given where other rows have `{x}`, `{y}`; use one kind in all rows"
             _refuse(wrong, numbers, (lat, lon), origin, problem)
+        elif lat in numbers and lon in numbers and not _has(numbers, lat):
+            del numbers[lat], numbers[lon]
         elif _has(numbers, lat):
             lat_deg, lon_deg = numbers.pop(lat), numbers.pop(lon)
             no_fix = (lat_deg == 0) & (lon_deg == 0)  # what receivers write without one
@@ -117,7 +131,7 @@ def _check_complete(numbers: Numbers, group: tuple[str, ...], origin: Origin) ->
     if absent := [name for name in group if name not in numbers]:
         raise UserError(f"{origin.source} has a `{present[0]}` column but no `{absent[0]}`; add it")
     empty = np.array([np.isnan(numbers[name]) for name in group])
-    wrong = empty.any(axis=0) & ~empty.all(axis=0)
+    wrong = np.asarray(empty.any(axis=0) & ~empty.all(axis=0))
     _refuse(wrong, numbers, group, origin, "is incomplete; fill all of these cells or none")
 
 

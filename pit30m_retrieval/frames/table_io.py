@@ -71,7 +71,7 @@ def write_table(table: FrameTable, path: str | Path) -> None:
     if table.crs:
         columns["crs"] = pa.repeat(table.crs, len(table))
     # A few frames of a sensor at rest would be refused as degrees, unless the unit is named.
-    with_unit = {}
+    with_unit: dict[str, str] = {}
     for x, y in ((f"{kind}x", f"{kind}y") for kind in positions.PREFIXES):
         if table.has(x, y) and positions.looks_like_degrees(*table.numbers(x, y).T):
             with_unit |= {x: f"{x}_m", y: f"{y}_m"}

@@ -69,6 +69,14 @@ def _decode_code_page(content: bytes, source: str) -> str:
     """A file does not say which code page it is in, so the guess is shown to the user."""
     words = re.finditer(rb"[\w ]{0,20}[\x80-\xff][\w \x80-\xff]{0,60}", content)
     examples = list(dict.fromkeys(word.group() for word in islice(words, 500)))
+    # Text in a code page is seldom valid UTF-8 by chance.
+    if sum(map(_is_utf8, examples)) >= len(examples) / 2:
+        lines = enumerate(content.splitlines(), start=1)
+        number = next(number for number, line in lines if not _is_utf8(line))
+        raise UserError(
+            f"{source}, line {number}: it is not UTF-8, as other text in the file is; "
+            "retype its special characters and save the file as UTF-8"
+        )
     for encoding in _likely_code_pages(b"\n".join(examples)):
         try:
             text = content.decode(encoding)

@@ -18,6 +18,7 @@ from pit30m_retrieval.frames.cells import (
 
 _EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
 _DECIMALS_TO_NS = {"timestamp_ms": 6, "timestamp_us": 3, "timestamp_ns": 0}
+_DAY_OF_2000, _DAY_OF_2050 = 36_526, 54_789
 _MAX_NS = 2**63 - 1
 _OUT_OF_RANGE = "which is outside the years 1678 to 2261; check its unit"
 _COMPACT_DATE = r"^(19|20)\d\d(0[1-9]|1[0-2])([0-2]\d|3[01])(\d{6})?$"
@@ -56,6 +57,9 @@ def _from_numbers(text: pa.ChunkedArray, name: str, origin: Origin) -> pa.Chunke
     if name == "timestamp" and decimals != 9:
         mixed = (size > 0) & (size < size.max() / 500)
         origin.refuse(mixed, name, text, "far below the others; use one unit in the column")
+    if name == "timestamp" and _looks_like_day_count(size[size > 0]):
+        problem = "which looks like a spreadsheet's count of days; write dates, or `timestamp_ms`"
+        origin.refuse(size > 0, name, text, problem)
     # A decimal's unscaled integer is the count of nanoseconds; float64 would round it.
     below_1_ns = pa.array((size > 0) & (size < 0.5 / 10**decimals))
     digits = pc.if_else(below_1_ns, pa.scalar("0", digits.type), digits)
@@ -69,6 +73,19 @@ def _from_numbers(text: pa.ChunkedArray, name: str, origin: Origin) -> pa.Chunke
 def _decimals_by_size(size: np.ndarray) -> int:
     """Seconds, unless the numbers can only be Unix time in ms, us or ns (13, 16 or 19 digits)."""
     return 9 - 3 * int(np.searchsorted([1e11, 1e14, 1e17], size.max(), side="right"))
+
+
+def _looks_like_day_count(values: np.ndarray) -> bool:
+    """Whether these are odd as seconds, yet round or at a sensor's rate as days since 1900."""
+    if not len(values) or values.min() < _DAY_OF_2000 or values.max() > _DAY_OF_2050:
+        return False
+
+    def are_whole(counts: np.ndarray) -> bool:
+        return bool(np.abs(counts - np.rint(counts)).max() < 1e-3)
+
+    steps = np.diff(np.unique(values))
+    above_1_khz = len(steps) > 0 and np.median(steps) < 5e-4
+    return bool(above_1_khz or (are_whole(values * 86_400) and not are_whole(values * 1e6)))
 
 
 def _from_dates(text: pa.ChunkedArray, name: str, origin: Origin) -> pa.ChunkedArray:
