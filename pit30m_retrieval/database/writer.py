@@ -68,23 +68,23 @@ class DatabaseWriter:
         self.close()
 
     def add(self, descriptors: ArrayLike, skip: ArrayLike | None = None) -> None:
-        """Store (B, D) descriptors for the next B frames.
+        """Store the descriptors of the next frames.
 
-        Where the (B,) mask `skip` is true, the descriptor is ignored and the frame is left out of
-        the database, whose rows are numbered without it.
+        Frames where the mask `skip` is true have no descriptor and are left out of the database,
+        whose rows are numbered without them.
         """
         self._require_open()
         descriptors = as_matrix(descriptors, "descriptors", "(N, D)")
-        self._check_shape(*descriptors.shape)
         skip = np.zeros(len(descriptors), dtype=bool) if skip is None else np.asarray(skip)
-        if skip.shape != (len(descriptors),) or skip.dtype != bool:
+        if skip.ndim != 1 or skip.dtype != bool or (~skip).sum() != len(descriptors):
             raise UserError(
-                f"skip must be a boolean mask of shape ({len(descriptors)},), "
+                f"skip must be a boolean mask that is false for {len(descriptors)} frames, "
                 f"not {skip.dtype} of shape {skip.shape}"
             )
         if not skip.all():
-            self._store(self.rows_done + np.flatnonzero(~skip), descriptors[~skip])
-        self.rows_done += len(descriptors)
+            self._check_shape(len(skip), descriptors.shape[1])
+            self._store(self.rows_done + np.flatnonzero(~skip), descriptors)
+        self.rows_done += len(skip)
 
     def attach(self, name: str) -> Path:
         """Where to put a file or a folder, before `finish`, to make it part of the database."""

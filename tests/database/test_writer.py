@@ -52,7 +52,7 @@ def test_streamed_rows_keep_their_frames(skip, batch_size, bucket_rows):
     ):
         while writer.rows_done < len(frames):
             batch = slice(writer.rows_done, writer.rows_done + batch_size)
-            writer.add(descriptors[batch], skip[batch])
+            writer.add(descriptors[batch][~skip[batch]], skip[batch])
         writer.finish().verify()
 
         database, kept = Database.open(path), frames.take(~skip)
@@ -131,7 +131,7 @@ def test_descriptors_must_match_the_frames(tmp_path):
 
 def test_skipping_every_frame_leaves_no_map(tmp_path):
     with DatabaseWriter(tmp_path, make_frames(1), encoder=None) as writer:
-        writer.add([[0]], skip=[True])
+        writer.add(np.empty((0, 0)), skip=[True])
         with pytest.raises(UserError, match="every frame"):
             writer.finish()
 
