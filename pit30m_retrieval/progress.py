@@ -1,5 +1,6 @@
 """Progress bars that also read well in a cluster's log file."""
 
+import os
 import sys
 from collections.abc import Iterable
 from typing import Any
@@ -9,12 +10,23 @@ from tqdm import tqdm
 _LOG_FILE_INTERVAL_S = 15.0
 
 
+class _LogLines(tqdm):
+    """One whole line an update, where a terminal's bar would leave carriage returns."""
+
+    def display(self, msg: str | None = None, pos: int | None = None) -> None:
+        if msg is None:
+            print(self, file=sys.stderr)
+
+    def clear(self, nolock: bool = False) -> None:
+        pass
+
+
 def progress(
     items: Iterable[Any] | None, label: str, total: int | None = None, unit: str = "frame"
 ) -> tqdm:
     """A bar on stderr. Short work shows none, and a log file gets few updates."""
     interval_s = 0.2 if sys.stderr.isatty() else _LOG_FILE_INTERVAL_S
-    return tqdm(
+    return (tqdm if sys.stderr.isatty() else _LogLines)(
         items,
         desc=label,
         total=total,
@@ -23,5 +35,8 @@ def progress(
         maxinterval=_LOG_FILE_INTERVAL_S,
         delay=max(interval_s, 1.0),
         leave=False,
-        dynamic_ncols=True,
+        disable=os.environ.get("RANK", "0") != "0",
+        bar_format=None
+        if sys.stderr.isatty()
+        else "{desc}: {n}/{total} [{elapsed}<{remaining}{postfix}]",
     )

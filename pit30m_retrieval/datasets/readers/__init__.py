@@ -1,0 +1,1 @@
+"""One module a dataset, each with `ReaderSettings` and `read(path, settings, crs)`."""

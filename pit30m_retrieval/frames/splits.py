@@ -1,0 +1,111 @@
+"""Which rows of a table are the map, the queries and the training frames."""
+
+import logging
+from dataclasses import dataclass
+
+import numpy as np
+
+from pit30m_retrieval.errors import UserError
+from pit30m_retrieval.frames.table import FrameTable
+
+log = logging.getLogger(__name__)
+
+_HELD_BACK_ONE_IN = 10
+
+
+@dataclass(frozen=True)
+class TrainingFrames:
+    train: FrameTable
+    val_map: FrameTable
+    val_queries: FrameTable
+
+
+def choose_split(table: FrameTable, split: str | None) -> str | None:
+    """The split asked for, or else the first of test, val and train that the table has."""
+    present = [name for name in ("test", "val", "train") if table.where("split", name).any()]
+    if split is None:
+        return present[0] if present else None
+    if split not in present:
+        has = ", ".join(present) or "no split column"
+        raise UserError(f"{table.source} has no {split} frames (it has {has}); change data.split")
+    return split
+
+
+def map_frames(table: FrameTable, split: str | None = None) -> FrameTable:
+    """With `role`, the split's map rows. Without, the train rows, or all if none has a split."""
+    if table.has("role"):
+        split = choose_split(table, split)
+        rows, wanted = _in_split(table, split) & table.where("role", "map"), _describe("map", split)
+    elif table.has("split"):
+        rows, wanted = table.where("split", "train"), "split=train"
+    else:
+        return table
+    if not rows.any():
+        raise UserError(f"{table.source} has no map: no row has {wanted}")
+    return table.take(rows)
+
+
+def query_frames(table: FrameTable, split: str | None = None) -> FrameTable:
+    """The split's rows, less its map rows. A table without split and role is all queries."""
+    split = choose_split(table, split)
+    rows = _in_split(table, split) & ~table.where("role", "map")
+    if not rows.any():
+        raise UserError(f"{table.source} has no queries: no row has {_describe('query', split)}")
+    return table.take(rows)
+
+
+def benchmark_frames(table: FrameTable, split: str | None = None) -> tuple[FrameTable, FrameTable]:
+    """A map, and queries that are no part of it."""
+    if not table.has("role") and choose_split(table, split) in (None, "train"):
+        raise UserError(
+            f"{table.source} does not tell queries from map frames; add a `role` column "
+            "(map, query), or a `split` column with train and test rows"
+        )
+    return map_frames(table, split), query_frames(table, split)
+
+
+def training_frames(table: FrameTable) -> TrainingFrames:
+    """Frames to train and to validate on. Test queries are in neither."""
+    if table.where("split", "train").any():
+        train = table.take(table.where("split", "train"))
+        if table.where("split", "val").any():
+            return TrainingFrames(train, *benchmark_frames(table, "val"))
+    elif table.has("role"):
+        log.warning("%s has no train split, so its map frames are trained on", table.source)
+        train = map_frames(table)
+    elif table.has("split"):
+        raise UserError(f"{table.source} has nothing to train on: no row has split=train")
+    else:
+        train = table
+    if len(train) < 2:
+        raise UserError(f"{table.source} has one training frame; training needs a recording")
+    held_back = np.zeros(len(train), dtype=bool)
+    held_back[min(_HELD_BACK_ONE_IN // 2, len(train) - 1) :: _HELD_BACK_ONE_IN] = True
+    log.warning(
+        "%s has no val split, so one training frame in %d is held back to validate on; "
+        "expect optimistic figures, as their neighbours are in the map",
+        table.source,
+        _HELD_BACK_ONE_IN,
+    )
+    kept = train.take(~held_back)
+    return TrainingFrames(kept, kept, train.take(held_back))
+
+
+def require_positions(frames: FrameTable, purpose: str) -> None:
+    """Refuse frames without a position, naming the first."""
+    missing = np.flatnonzero(~np.isfinite(frames.xy).all(axis=1))
+    if len(missing):
+        frame = frames.row(int(missing[0]))
+        raise UserError(
+            f"{frames.source}: {len(missing)} of {len(frames)} {purpose} have no position, first "
+            f"{frame.get('image') or frame.get('lidar')}; give x and y (or lat and lon), "
+            "or remove these rows"
+        )
+
+
+def _in_split(table: FrameTable, split: str | None) -> np.ndarray:
+    return np.ones(len(table), dtype=bool) if split is None else table.where("split", split)
+
+
+def _describe(role: str, split: str | None) -> str:
+    return f"role={role}" + (f" and split={split}" if split else "")
