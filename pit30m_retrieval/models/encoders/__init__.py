@@ -1,0 +1,1 @@
+"""One module an encoder, each with `EncoderSettings` and `build(settings)`."""
