@@ -1,0 +1,83 @@
+"""Running an encoder over a table, split across ranks where there are several."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+
+from pit30m_retrieval import ranks
+from pit30m_retrieval.datamodules.stream import (
+    FrameDataset,
+    LoaderSettings,
+    in_batches,
+    make_loader,
+)
+from pit30m_retrieval.errors import UserError
+from pit30m_retrieval.frames.table import FrameTable
+from pit30m_retrieval.models.encoder import Encoder, SampleFrames
+from pit30m_retrieval.progress import progress
+
+
+@dataclass(frozen=True)
+class EncodedBatch:
+    rows: np.ndarray  # (N,) consecutive rows of the table
+    readable: np.ndarray  # (N,) mask
+    descriptors: np.ndarray  # one for each readable frame
+
+
+def encode_batches(
+    encoder: Encoder, frames: FrameTable, loader: LoaderSettings, label: str, start: int = 0
+) -> Iterator[EncodedBatch]:
+    """Every rank yields every batch from row `start` on, in order and once.
+
+    Ranks take whole batches in turn, so their number changes neither the batches nor the result.
+    """
+    requests = in_batches(np.arange(start, len(frames)), loader.batch_size)
+    own = requests[ranks.rank() :: ranks.world_size()]
+    batches = iter(make_loader(FrameDataset(frames, encoder), own, loader))
+    with progress(None, label, total=len(frames) - start) as bar:
+        for _ in range(0, len(requests), ranks.world_size()):
+            encoded = None
+            if (batch := next(batches, None)) is not None:
+                batch.check(loader)
+                descriptors = np.empty((0, 0), dtype=np.float32)
+                if batch.readable.any():
+                    descriptors = encoder.describe(batch.inputs)
+                encoded = EncodedBatch(batch.rows, batch.readable, descriptors)
+            for gathered in filter(None, ranks.gather(encoded)):
+                bar.update(len(gathered.rows))
+                yield gathered
+
+
+def encode_frames(
+    encoder: Encoder, frames: FrameTable, loader: LoaderSettings, label: str
+) -> EncodedBatch:
+    """All descriptors at once, for tables of bounded size."""
+    batches = list(encode_batches(encoder, frames, loader, label))
+    readable = np.concatenate([batch.readable for batch in batches])
+    if not readable.any():
+        raise UserError(f"none of the {len(frames)} frames of {frames.source} can be read")
+    descriptors = np.concatenate([batch.descriptors for batch in batches if batch.readable.any()])
+    return EncodedBatch(np.arange(len(frames)), readable, descriptors)
+
+
+def frame_sampler(
+    encoder: Encoder, frames: FrameTable, loader: LoaderSettings, seed: int
+) -> SampleFrames:
+    """Random frames for an encoder to fit on: the same ones on every rank."""
+
+    def sample(count: int) -> Iterator[torch.Tensor]:
+        rows = np.random.default_rng(seed).choice(len(frames), min(count, len(frames)), False)
+        requests = in_batches(rows, loader.batch_size)
+        batches = make_loader(FrameDataset(frames, encoder), requests, loader)
+        any_readable = False
+        for batch in progress(batches, f"Fitting {encoder.name}", unit="batch"):
+            batch.check(loader)
+            if batch.readable.any():
+                any_readable = True
+                yield batch.inputs.to(encoder.device)
+        if not any_readable:
+            raise UserError(f"none of {len(rows)} frames drawn from {frames.source} can be read")
+
+    return sample

@@ -1,0 +1,80 @@
+"""The order in which training tuples are drawn."""
+
+from collections.abc import Iterator
+from functools import lru_cache
+from typing import Protocol
+
+import numpy as np
+
+from pit30m_retrieval.datamodules.stream import FrameRequest
+from pit30m_retrieval.datamodules.tuples import TupleSource
+
+
+class Miner(Protocol):
+    batches_per_refresh: int
+    first_batch: int
+
+    def mine(self, anchors: np.ndarray, seed: int) -> np.ndarray:
+        """(len(anchors), H) hard negatives, -1 where there is none."""
+
+
+class TupleSampler:
+    """Yields the batches numbered `batches` for one rank.
+
+    A batch depends on the seed, its number and the rank alone, so a run resumes at any batch.
+    Epochs run into each other, so ranks get equal counts without padding. Mining happens here, in
+    the main process, so that loader workers can never hold stale negatives.
+    """
+
+    def __init__(
+        self,
+        source: TupleSource,
+        seed: int,
+        batches: range,
+        rank: int = 0,
+        world_size: int = 1,
+        miner: Miner | None = None,
+    ) -> None:
+        self.source = source
+        self.seed = seed
+        self.batches = batches
+        self.rank = rank
+        self.world_size = world_size
+        self.miner = miner
+
+    def __len__(self) -> int:
+        return len(self.batches)
+
+    def __iter__(self) -> Iterator[FrameRequest]:
+        window, mined = range(0), np.empty(0)
+        for batch in self.batches:
+            hard = None
+            if self.miner and batch >= self.miner.first_batch:
+                if batch not in window:
+                    end = min(batch + self.miner.batches_per_refresh, self.batches.stop)
+                    window = range(batch, end)
+                    anchors = self._anchors(window)
+                    mined = self.miner.mine(anchors.ravel(), seed=batch)
+                    mined = mined.reshape(*anchors.shape, -1)
+                hard = mined[batch - window.start, self.rank]
+            rng = np.random.default_rng([self.seed, 1, batch, self.rank])
+            own_anchors = self._anchors(range(batch, batch + 1))[0, self.rank]
+            tuples = self.source.draw(own_anchors, rng, hard)
+            seeds = rng.integers(2**62, size=(*tuples.shape, 2))
+            seeds[:, :, 0] = seeds[:, :1, 0]
+            yield FrameRequest(tuples.ravel(), seeds.reshape(-1, 2))
+
+    def _anchors(self, batches: range) -> np.ndarray:
+        """(batches, ranks, tuples): a stretch of the endless chain of shuffled epochs."""
+        shape = (self.world_size, self.source.rules.per_batch)
+        positions = np.arange(batches.start * np.prod(shape), batches.stop * np.prod(shape))
+        epochs, offsets = np.divmod(positions, len(self.source.anchors))
+        for epoch in np.unique(epochs).tolist():
+            order = _epoch_order(self.seed, epoch, len(self.source.anchors))
+            positions[epochs == epoch] = order[offsets[epochs == epoch]]
+        return self.source.anchors[positions].reshape(-1, *shape)
+
+
+@lru_cache(maxsize=2)
+def _epoch_order(seed: int, epoch: int, count: int) -> np.ndarray:
+    return np.random.default_rng([seed, 0, epoch]).permutation(count)

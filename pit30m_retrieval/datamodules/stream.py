@@ -1,0 +1,124 @@
+"""Frames as batches of network inputs, read when they are needed."""
+
+import logging
+import os
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, replace
+from typing import Any, Literal
+
+import numpy as np
+import torch
+from pydantic import NonNegativeInt, PositiveInt
+from torch.utils.data import DataLoader, Dataset
+
+from pit30m_retrieval.datamodules.augment import Augmentation
+from pit30m_retrieval.errors import UserError
+from pit30m_retrieval.frames.loading import UnreadableFrameError, load_reading
+from pit30m_retrieval.frames.table import FrameTable
+from pit30m_retrieval.models.encoder import Encoder, UnusableReadingError
+from pit30m_retrieval.settings import Settings
+
+log = logging.getLogger(__name__)
+
+_MAX_AUTOMATIC_WORKERS = 8
+
+
+class LoaderSettings(Settings):
+    batch_size: PositiveInt = 32
+    workers: NonNegativeInt | None = None
+    on_unreadable: Literal["stop", "skip"] = "stop"
+
+    @property
+    def worker_count(self) -> int:
+        """By default, one for each core that the network on a CPU would leave over."""
+        if self.workers is not None:
+            return self.workers
+        cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+        share = (cores or 1) // int(os.environ.get("LOCAL_WORLD_SIZE", 1))
+        spare = share - 1 if torch.cuda.is_available() else share // 4
+        return min(max(spare, 0), _MAX_AUTOMATIC_WORKERS)
+
+
+@dataclass(frozen=True)
+class FrameRequest:
+    """One batch to load. Seeds, (N, 2) for the tuple and the frame, ask for augmentation."""
+
+    rows: np.ndarray
+    seeds: np.ndarray | None = None
+
+
+@dataclass(frozen=True)
+class FrameBatch:
+    rows: np.ndarray  # (N,) into the dataset's table
+    frames: FrameTable  # these rows, with float64 positions and all metadata
+    readable: np.ndarray  # (N,) mask
+    inputs: torch.Tensor  # one for each readable frame
+    problems: list[str]  # one for each of the others
+
+    def to(self, device: torch.device, non_blocking: bool = False) -> "FrameBatch":
+        return replace(self, inputs=self.inputs.to(device, non_blocking=non_blocking))
+
+    def pin_memory(self) -> "FrameBatch":
+        return replace(self, inputs=self.inputs.pin_memory())
+
+    def check(self, settings: LoaderSettings) -> None:
+        """Stop at an unreadable frame, or report that it is skipped."""
+        for problem in self.problems:
+            if settings.on_unreadable == "stop":
+                raise UserError(f"{problem} (loader.on_unreadable=skip goes on without it)")
+            log.warning("skipped: %s", problem)
+
+
+class FrameDataset(Dataset[FrameBatch]):
+    """Indexed by a whole batch, so that the table is sliced once for it."""
+
+    def __init__(
+        self, frames: FrameTable, encoder: Encoder, augmentation: Augmentation | None = None
+    ) -> None:
+        frames.require_sensor(encoder.sensor)
+        self.frames = frames
+        self.sensor = encoder.sensor
+        self.preprocess = encoder.preprocess
+        self.augmentation = augmentation
+
+    def __getitem__(self, request: FrameRequest) -> FrameBatch:
+        frames = self.frames.take(request.rows)
+        seeds = [()] * len(frames) if request.seeds is None else request.seeds.tolist()
+        results = list(map(self._load, frames.columns.to_pylist(), seeds))
+        inputs = [result for result in results if isinstance(result, torch.Tensor)]
+        return FrameBatch(
+            rows=request.rows,
+            frames=frames,
+            readable=np.array([isinstance(result, torch.Tensor) for result in results]),
+            inputs=torch.stack(inputs) if inputs else torch.empty(0),
+            problems=[result for result in results if isinstance(result, str)],
+        )
+
+    def _load(self, frame: dict[str, Any], seeds: Sequence[int]) -> torch.Tensor | str:
+        # A problem travels as text: raised in a worker, it would arrive as a traceback.
+        try:
+            reading = load_reading(frame, self.sensor)
+            if self.augmentation and seeds:
+                reading = self.augmentation.apply(reading, self.sensor, *seeds)
+            return self.preprocess(reading)
+        except UnusableReadingError as error:
+            return f"{frame[self.sensor]}: {error}"
+        except UnreadableFrameError as error:
+            return str(error)
+
+
+def make_loader(
+    dataset: FrameDataset, requests: Iterable[FrameRequest], settings: LoaderSettings
+) -> DataLoader[FrameBatch]:
+    return DataLoader(
+        dataset,
+        sampler=requests,
+        batch_size=None,
+        num_workers=settings.worker_count,
+        pin_memory=torch.cuda.is_available(),
+        generator=torch.Generator(),  # starting a loader must not disturb the global seed
+    )
+
+
+def in_batches(rows: np.ndarray, batch_size: int) -> list[FrameRequest]:
+    return [FrameRequest(rows[at : at + batch_size]) for at in range(0, len(rows), batch_size)]

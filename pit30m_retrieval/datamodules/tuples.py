@@ -1,0 +1,167 @@
+"""Training tuples: an anchor, its positives and its negatives, by geographic rules."""
+
+import logging
+import math
+from typing import Literal, Self
+
+import numpy as np
+import pyarrow as pa
+from pydantic import NonNegativeInt, PositiveFloat, PositiveInt, model_validator
+
+from pit30m_retrieval.datamodules.partners import PartnerFinder, Places, Relation
+from pit30m_retrieval.errors import UserError
+from pit30m_retrieval.frames.splits import require_positions
+from pit30m_retrieval.frames.table import FrameTable
+from pit30m_retrieval.settings import Settings
+
+log = logging.getLogger(__name__)
+
+_EXTRA_NEGATIVE_TRIES = 16
+_DIAGNOSED_ANCHORS = 20_000
+_FEW_ANCHORS_SHARE = 0.25
+
+
+class TupleRules(Settings):
+    """The defaults are the paper's."""
+
+    positive_radius_m: PositiveFloat = 1.0
+    negative_min_m: PositiveFloat = 2.0
+    negative_max_m: PositiveFloat | None = 4.0
+    max_heading_deg: PositiveFloat | None = 30.0
+    other_trip: bool | Literal["auto"] = "auto"
+    strict_negatives: bool = True
+    same_column: str | None = None
+    positives: PositiveInt = 1
+    negatives: NonNegativeInt = 1
+    per_batch: PositiveInt = 16
+
+    @model_validator(mode="after")
+    def _check_distances(self) -> Self:
+        if self.negative_min_m < self.positive_radius_m:
+            raise ValueError("negative_min_m is below positive_radius_m, so a frame could be both")
+        if self.negative_max_m is not None and self.negative_max_m <= self.negative_min_m:
+            raise ValueError("negative_max_m must be above negative_min_m, or null for no limit")
+        return self
+
+
+class TupleSource:
+    """Draws rows laid out as anchor, positives, negatives and, on request, an extra negative."""
+
+    def __init__(self, frames: FrameTable, rules: TupleRules, extra_negative: bool = False) -> None:
+        require_positions(frames, "training frames")
+        self.rules = rules
+        self.extra_negative = extra_negative
+        self.places = Places(frames.xy, frames.yaw_rad, frames.trip_ids, _areas(frames, rules))
+        self._source = frames.source
+        everyone = np.arange(len(frames))
+        other_trip = rules.other_trip is not False
+        if rules.other_trip == "auto":
+            revisited = self._have_partners(self._relations(other_trip)[0], everyone)
+            if revisited.mean() < _FEW_ANCHORS_SHARE:
+                other_trip = False
+                log.info(
+                    "Only %d of %d frames have a positive in another trip, so tuples may stay "
+                    "within a trip (tuples.other_trip=true forbids that)",
+                    revisited.sum(),
+                    len(frames),
+                )
+        if rules.max_heading_deg and np.isnan(frames.yaw_rad).any():
+            log.info("Frames without an orientation pass the heading rule")
+        positive, negative = self._relations(other_trip)
+        self.positive = PartnerFinder(self.places, positive)
+        self.negative = PartnerFinder(self.places, negative)
+        self.anchors = everyone[self._have_partners(positive, everyone)]
+        if not len(self.anchors):
+            raise self._explain("positive", positive, everyone)
+        with_negative = self._have_partners(negative, self.anchors)
+        if not with_negative.any():
+            raise self._explain("negative", negative, self.anchors)
+        self.anchors = self.anchors[with_negative]
+        log.info("%d of %d training frames can be anchors", len(self.anchors), len(frames))
+
+    @property
+    def tuple_size(self) -> int:
+        return 1 + self.rules.positives + self.rules.negatives + self.extra_negative
+
+    def draw(
+        self, anchors: np.ndarray, rng: np.random.Generator, mined: np.ndarray | None = None
+    ) -> np.ndarray:
+        """(T, tuple_size) rows. `mined` (T, H) replaces the first negatives where it is not -1."""
+        positives = self._draw_surely(self.positive, anchors, self.rules.positives, rng)
+        negatives = self._draw_surely(self.negative, anchors, self.rules.negatives, rng)
+        if mined is not None:
+            hard = negatives[:, : mined.shape[1]]
+            hard[mined >= 0] = mined[mined >= 0]
+        tuples = np.hstack([anchors[:, None], positives, negatives])
+        return np.hstack([tuples, self._draw_extra(tuples, rng)]) if self.extra_negative else tuples
+
+    def _draw_surely(
+        self, finder: PartnerFinder, anchors: np.ndarray, count: int, rng: np.random.Generator
+    ) -> np.ndarray:
+        """Every anchor has a partner, but in a crowded spot one bounded look can miss it."""
+        drawn = finder.draw(anchors, count, rng)
+        while (missed := (drawn < 0).any(axis=1)).any():
+            drawn[missed] = finder.draw(anchors[missed], count, rng)
+        return drawn
+
+    def _draw_extra(self, tuples: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+        """A frame far from all of the tuple's others; failing that, the farthest one tried."""
+        xy = self.places.xy
+        chosen, clearance_m = np.zeros(len(tuples), np.int64), np.full(len(tuples), -1.0)
+        for _ in range(_EXTRA_NEGATIVE_TRIES):
+            unsettled = np.flatnonzero(clearance_m < self.rules.negative_min_m)
+            tried = rng.integers(len(xy), size=len(unsettled))
+            gaps_m = np.linalg.norm(xy[tuples[unsettled]] - xy[tried, None], axis=2).min(axis=1)
+            better = gaps_m > clearance_m[unsettled]
+            chosen[unsettled[better]] = tried[better]
+            clearance_m[unsettled[better]] = gaps_m[better]
+        return chosen[:, None]
+
+    def _relations(self, other_trip: bool) -> tuple[Relation, Relation]:
+        rules = self.rules
+        max_turn_rad = math.radians(rules.max_heading_deg or math.inf)
+        same_area = rules.same_column is not None
+        positive = Relation(0.0, rules.positive_radius_m, max_turn_rad, other_trip, same_area)
+        negative = positive if rules.strict_negatives else Relation(0.0, 0.0)
+        return positive, negative._replace(
+            min_m=rules.negative_min_m, max_m=rules.negative_max_m or math.inf
+        )
+
+    def _have_partners(self, relation: Relation, anchors: np.ndarray) -> np.ndarray:
+        finder = PartnerFinder(self.places, relation)
+        return finder.draw(anchors, 1, np.random.default_rng(0))[:, 0] >= 0
+
+    def _explain(self, kind: str, relation: Relation, anchors: np.ndarray) -> UserError:
+        """Add the rules one by one, and name the one that leaves no partner."""
+        rules = self.rules
+        anchors = anchors[:: 1 + len(anchors) // _DIAGNOSED_ANCHORS]
+        distance_rule = f"tuples.positive_radius_m={rules.positive_radius_m:g}"
+        if kind == "negative":
+            distance_rule = f"tuples.negative_min_m={rules.negative_min_m:g}"
+            if rules.negative_max_m:
+                distance_rule += f" with tuples.negative_max_m={rules.negative_max_m:g}"
+        blame = [
+            (distance_rule, "widen it to suit the spacing and extent of your frames"),
+            (f"tuples.max_heading_deg={rules.max_heading_deg}", "raise it, or set it to null"),
+            ("tuples.other_trip", "set it to false, or add a trip along the same roads"),
+            (f"tuples.same_column={rules.same_column}", "set it to null"),
+        ]
+        for fields, (rule, remedy) in enumerate(blame, start=2):  # noqa: B007
+            if not self._have_partners(Relation(*relation[:fields]), anchors).any():  # type: ignore[arg-type]
+                break
+        return UserError(
+            f"no training tuples in {self._source}: the rule {rule} leaves no frame "
+            f"with a {kind}; {remedy}"
+        )
+
+
+def _areas(frames: FrameTable, rules: TupleRules) -> np.ndarray:
+    if rules.same_column is None:
+        return np.zeros(len(frames), dtype=np.int32)
+    if not frames.has(rules.same_column):
+        raise UserError(
+            f"tuples.same_column={rules.same_column}: {frames.source} has no such column; "
+            "name another, or set it to null"
+        )
+    values = frames.columns[rules.same_column].cast(pa.string()).fill_null("")
+    return np.array(values.combine_chunks().dictionary_encode().indices)
