@@ -1,0 +1,64 @@
+"""Metrics as text for a terminal."""
+
+import math
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+_COUNTED = {
+    "empty_neighbourhood": "queries had no map frame near their GPS fix, and count as misses",
+    "global_fallback": "queries had no map frame near their GPS fix, and were searched globally",
+    "unreadable": "queries could not be read, and count as misses",
+    "unreadable_map_frames": "map frames could not be read, and were left out",
+    "without_position": "queries have no true position, and are not scored",
+}
+
+
+def format_metrics(metrics: Mapping[str, Any]) -> str:
+    run, radius_m = metrics["run"], metrics["protocol"]["match_radius_m"]
+    method = ("GPS + " if run["search"]["mode"] == "gps" else "") + run["model"]
+    lines = [f"{run['data']}: {metrics['counts']['map_frames']} map frames"]
+    titles = {
+        "all": "All {} queries",
+        "covered": f"The {{}} covered queries (a map frame within {radius_m:g} m)",
+    }
+    for subset, title in titles.items():
+        results = metrics[subset]
+        lines += ["", title.format(results["queries"])]
+        if results["queries"]:
+            lines.append(format_rows({method: results["method"], **reference_rows(results)}))
+            recall = results["method"]["recall_pct"]
+            shares = "  ".join(f"@{n} {_number(share, 1)}" for n, share in recall.items())
+            lines.append(f"Recall within {radius_m:g} m: {shares}")
+    return "\n".join([*lines, *format_counts(metrics["counts"])])
+
+
+def reference_rows(results: Mapping[str, Any]) -> dict[str, Any]:
+    names = {"gps": "GPS alone", "ceiling": "Ceiling (nearest map frame)"}
+    return {label: results[key] for key, label in names.items() if key in results}
+
+
+def format_counts(counts: Mapping[str, int]) -> list[str]:
+    return [f"{counts[key]} {meaning}" for key, meaning in _COUNTED.items() if counts.get(key)]
+
+
+def format_rows(rows: Mapping[str, Mapping[str, Any]]) -> str:
+    """The layout of the paper's Table II."""
+    thresholds = next(iter(rows.values()))["within_pct"]
+    table = [["% within", *(f"{metres} m" for metres in thresholds), "mean m", "median m"]]
+    for label, row in rows.items():
+        shares = (_number(share, 1) for share in row["within_pct"].values())
+        table.append([label, *shares, _number(row["mean_m"], 2), _number(row["median_m"], 2)])
+    return align_columns(table)
+
+
+def align_columns(table: Sequence[Sequence[str]]) -> str:
+    widths = [max(map(len, column)) for column in zip(*table, strict=True)]
+    lines = []
+    for label, *cells in table:
+        padded = (cell.rjust(width) for cell, width in zip(cells, widths[1:], strict=True))
+        lines.append("  ".join([label.ljust(widths[0]), *padded]))
+    return "\n".join(lines)
+
+
+def _number(value: float | None, decimals: int) -> str:
+    return "-" if value is None or not math.isfinite(value) else f"{value:.{decimals}f}"

@@ -1,0 +1,88 @@
+"""What the localizer answers, for one frame and for many."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, fields
+from enum import StrEnum
+
+import numpy as np
+
+from pit30m_retrieval.frames.table import Sensor
+from pit30m_retrieval.geometry.poses import R_LIDAR_CAMERA, yaw_of
+
+
+class Outcome(StrEnum):
+    MATCHED = "matched"
+    EMPTY_NEIGHBOURHOOD = "empty_neighbourhood"  # no map frame near the fix, or no fix
+    GLOBAL_FALLBACK = "global_fallback"  # the same, but answered from the whole map
+    UNREADABLE = "unreadable"
+
+
+@dataclass(frozen=True)
+class Estimate:
+    """One frame's pose in the map's coordinates. What is not known is NaN."""
+
+    x: float
+    y: float
+    yaw_deg: float
+    T_world_sensor: np.ndarray
+    match_index: int  # the map frame's row, or -1
+    confidence: float  # 0 to 1
+    accepted: bool
+    outcome: str
+
+    @property
+    def xy(self) -> np.ndarray:
+        return np.array([self.x, self.y])
+
+
+@dataclass(frozen=True)
+class Estimates:
+    """One row a query."""
+
+    T_world_sensor: np.ndarray  # (Q, 4, 4), NaN where there is no answer
+    candidates: np.ndarray  # (Q, K) map rows, best first, -1 for none
+    distances: np.ndarray  # (Q, K) between descriptors
+    confidence: np.ndarray
+    accepted: np.ndarray
+    outcome: np.ndarray  # of `Outcome` values
+
+    @classmethod
+    def unanswered(cls, count: int, candidates: int, outcome: Outcome) -> "Estimates":
+        return cls(
+            T_world_sensor=np.full((count, 4, 4), np.nan),
+            candidates=np.full((count, candidates), -1),
+            distances=np.full((count, candidates), np.inf),
+            confidence=np.zeros(count),
+            accepted=np.zeros(count, dtype=bool),
+            outcome=np.full(count, outcome.value, dtype=object),
+        )
+
+    @property
+    def xy(self) -> np.ndarray:
+        return self.T_world_sensor[:, :2, 3]
+
+    def yaw_deg(self, sensor: Sensor) -> np.ndarray:
+        rotations = self.T_world_sensor[:, :3, :3]
+        return np.degrees(yaw_of(rotations @ R_LIDAR_CAMERA.T if sensor == "image" else rotations))
+
+    def counts(self) -> dict[str, int]:
+        outcomes = {
+            outcome.value: int((self.outcome == outcome.value).sum()) for outcome in Outcome
+        }
+        return {"accepted": int(self.accepted.sum()), **outcomes}
+
+    def put(self, rows: np.ndarray | Sequence[int], others: "Estimates") -> None:
+        for field in fields(self):
+            getattr(self, field.name)[rows] = getattr(others, field.name)
+
+    def one(self, row: int, sensor: Sensor) -> Estimate:
+        return Estimate(
+            x=float(self.xy[row, 0]),
+            y=float(self.xy[row, 1]),
+            yaw_deg=float(self.yaw_deg(sensor)[row]),
+            T_world_sensor=self.T_world_sensor[row],
+            match_index=int(self.candidates[row, 0]),
+            confidence=float(self.confidence[row]),
+            accepted=bool(self.accepted[row]),
+            outcome=self.outcome[row],
+        )

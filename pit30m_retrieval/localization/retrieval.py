@@ -1,0 +1,68 @@
+"""Localization by retrieval: a query gets the pose of the map frame that it most resembles."""
+
+from typing import Literal
+
+import numpy as np
+from pydantic import PositiveFloat, PositiveInt
+
+from pit30m_retrieval.database.database import Database
+from pit30m_retrieval.frames.table import Sensor
+from pit30m_retrieval.localization.estimates import Estimates, Outcome
+from pit30m_retrieval.settings import Settings, Share
+
+
+class SearchSettings(Settings):
+    mode: Literal["global", "gps"] = "global"
+    radius_m: PositiveFloat = 20.0
+    when_empty: Literal["miss", "global"] = "miss"
+    candidates: PositiveInt = 25
+    rival_beyond_m: PositiveFloat = 10.0
+    min_confidence: Share = 0.2
+
+
+def retrieve(
+    database: Database,
+    sensor: Sensor,
+    descriptors: np.ndarray,
+    gps_xy: np.ndarray | None,
+    search: SearchSettings,
+) -> Estimates:
+    """Search near `gps_xy` (Q, 2), or the whole map if that is None."""
+    estimates = Estimates.unanswered(len(descriptors), search.candidates, Outcome.MATCHED)
+    hits = database.search(descriptors, search.candidates, gps_xy, search.radius_m)
+    estimates.candidates[:], estimates.distances[:] = hits.indices, hits.distances
+    empty = hits.indices[:, 0] < 0
+    estimates.outcome[empty] = Outcome.EMPTY_NEIGHBOURHOOD.value
+    if search.when_empty == "global" and empty.any():
+        hits = database.search(descriptors[empty], search.candidates)
+        estimates.candidates[empty], estimates.distances[empty] = hits.indices, hits.distances
+        estimates.outcome[empty] = Outcome.GLOBAL_FALLBACK.value
+
+    answered = estimates.candidates[:, 0] >= 0
+    if answered.any():
+        matches = database.frames_at(estimates.candidates[answered, 0])
+        estimates.T_world_sensor[answered] = matches.sensor_poses(sensor)
+        estimates.confidence[answered] = distinctness(
+            candidate_positions(database, estimates.candidates[answered]),
+            estimates.distances[answered],
+            search.rival_beyond_m,
+        )
+    estimates.accepted[:] = answered & (estimates.confidence >= search.min_confidence)
+    return estimates
+
+
+def candidate_positions(database: Database, candidates: np.ndarray) -> np.ndarray:
+    """(Q, K, 2), NaN where a candidate is -1."""
+    return database.frames_at(candidates).xy.reshape(*candidates.shape, 2)
+
+
+def distinctness(positions: np.ndarray, distances: np.ndarray, rival_beyond_m: float) -> np.ndarray:
+    """One minus the ratio of the best distance to that of the best candidate from another place.
+
+    If all candidates are from one place, a rival is at least as far as the last of them.
+    """
+    elsewhere = np.linalg.norm(positions - positions[:, :1], axis=2) > rival_beyond_m
+    last = np.where(np.isfinite(distances), distances, 0).max(axis=1)
+    rival = np.minimum(np.where(elsewhere, distances, np.inf).min(axis=1), last)
+    ratio: np.ndarray = np.divide(distances[:, 0], rival, out=np.ones(len(rival)), where=rival > 0)
+    return 1 - ratio
