@@ -1,0 +1,1 @@
+"""One module a loss, each naming its class `LOSS`."""

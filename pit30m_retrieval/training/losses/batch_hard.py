@@ -1,0 +1,25 @@
+"""The triplet loss for every frame of a batch, at the nearest negative that the batch holds."""
+
+import torch
+from pydantic import PositiveFloat
+
+from pit30m_retrieval.training.loss import Distance, Loss, PositiveChoice, Tuples
+
+
+class BatchHard(Loss):
+    needs_negatives = False
+
+    margin: PositiveFloat = 0.2
+    distance: Distance = "plain"
+    positive: PositiveChoice = "farthest"
+
+    def __call__(self, tuples: Tuples) -> torch.Tensor:
+        usable = tuples.is_positive.any(dim=1) & tuples.is_negative.any(dim=1)
+        distances = tuples.all_distances(self.distance)[usable]
+        sign = 1 if self.positive == "farthest" else -1
+        signed = (sign * distances).masked_fill(~tuples.is_positive[usable], -torch.inf)
+        to_negative = distances.masked_fill(~tuples.is_negative[usable], torch.inf).amin(dim=1)
+        return (self.margin + sign * signed.amax(dim=1) - to_negative).relu()
+
+
+LOSS = BatchHard

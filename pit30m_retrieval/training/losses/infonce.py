@@ -1,0 +1,26 @@
+"""InfoNCE: each positive pair is to be picked out from all negatives in the batch."""
+
+import torch
+from pydantic import PositiveFloat
+from torch.nn import functional
+
+from pit30m_retrieval.training.loss import Loss, Tuples
+
+
+class InfoNce(Loss):
+    needs_negatives = False
+
+    temperature: PositiveFloat = 0.07
+
+    def __call__(self, tuples: Tuples) -> torch.Tensor:
+        usable = tuples.is_positive.any(dim=1) & tuples.is_negative.any(dim=1)
+        is_positive, is_negative = tuples.is_positive[usable], tuples.is_negative[usable]
+        flat = tuples.descriptors.flatten(0, 1)
+        logits = flat[usable] @ flat.T / self.temperature
+        rivals = logits.masked_fill(~is_negative, -torch.inf).logsumexp(dim=1, keepdim=True)
+        per_pair = functional.softplus(rivals - logits) * is_positive
+        terms: torch.Tensor = per_pair.sum(dim=1) / is_positive.sum(dim=1)
+        return terms
+
+
+LOSS = InfoNce

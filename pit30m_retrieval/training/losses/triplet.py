@@ -1,0 +1,20 @@
+"""The paper's equation 2, averaged over a tuple's negatives."""
+
+import torch
+from pydantic import PositiveFloat
+
+from pit30m_retrieval.training.loss import Distance, Loss, PositiveChoice, Tuples, distance
+
+
+class Triplet(Loss):
+    margin: PositiveFloat = 0.5
+    distance: Distance = "plain"
+    positive: PositiveChoice = "closest"
+
+    def __call__(self, tuples: Tuples) -> torch.Tensor:
+        to_positive = tuples.positive_distance(self.distance, self.positive)
+        to_negatives = distance(tuples.anchors, tuples.negatives, self.distance)
+        return (self.margin + to_positive - to_negatives).relu().mean(dim=1)
+
+
+LOSS = Triplet

@@ -1,0 +1,46 @@
+"""Where a run stands, and the learning rate that follows from it."""
+
+import math
+from dataclasses import dataclass
+
+from pit30m_retrieval.training.settings import OptimizerSettings
+
+_PLATEAU_CUT = 0.1
+
+
+@dataclass
+class RunState:
+    """Plain numbers, so that `last.ckpt` can hold them."""
+
+    step: int = 0
+    elapsed_s: float = 0.0
+    best_score: float | None = None
+    best_step: int = 0
+    validated_step: int | None = None
+    validations_without_gain: int = 0
+    plateau_cuts: int = 0
+    inactive_batches: int = 0
+
+    def record_validation(self, score: float, patience: int) -> bool:
+        """Return whether the score is the best yet. A tie goes to the later weights."""
+        gained = self.best_score is None or score > self.best_score
+        self.validated_step = self.step
+        self.validations_without_gain = 0 if gained else self.validations_without_gain + 1
+        if self.validations_without_gain >= patience:
+            self.plateau_cuts += 1
+            self.validations_without_gain = 0
+        if gained or score == self.best_score:
+            self.best_score, self.best_step = score, self.step
+        return self.best_step == self.step
+
+    def share_done(self, total_steps: int, max_minutes: float | None) -> float:
+        """By steps or by the clock, whichever runs out first."""
+        by_clock = self.elapsed_s / (60 * max_minutes) if max_minutes else 0.0
+        return min(max(self.step / total_steps if total_steps else 1.0, by_clock), 1.0)
+
+
+def learning_rate(settings: OptimizerSettings, state: RunState, share_done: float) -> float:
+    warmup = min((state.step + 1) / (settings.warmup_steps + 1), 1.0)
+    if settings.schedule == "cosine":
+        return settings.lr * warmup * (1 + math.cos(math.pi * share_done)) / 2
+    return settings.lr * warmup * _PLATEAU_CUT**state.plateau_cuts
