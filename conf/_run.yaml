@@ -1,0 +1,10 @@
+# What every command that runs an encoder has.
+loader:
+  batch_size: 32  # outside the gradient steps: validation, mining, export, queries
+  workers: null  # loading processes for each device; null picks by the cores
+  on_unreadable: stop  # or skip: count the frame and go on. A skipped query is a miss
+
+trainer:
+  accelerator: auto  # cpu or gpu
+  devices: 1  # on each node
+  num_nodes: 1

@@ -1,0 +1,15 @@
+defaults:
+  - _run
+  - _metrics
+  - _self_
+  - data: table
+  - model: null
+  - search: global
+  - refine: none
+  - _hydra
+
+# Give one of checkpoint, database (a map from `export`) and model.
+checkpoint: null
+database: null
+output_dir: outputs/eval
+seed: 0  # for what a model= fits on the map

@@ -1,0 +1,22 @@
+# @package _global_
+# What the demo's two encoders share: about a minute of training each on 2 cores.
+model:
+  backbone: resnet10
+  stages: 2
+  weights: null
+  descriptor_size: 128
+tuples:
+  negative_max_m: null
+  strict_negatives: false
+  negatives: 0
+  per_batch: 32
+optimizer:
+  lr: 0.003
+  warmup_steps: 10
+  schedule: cosine
+trainer:
+  max_steps: 300
+  max_minutes: 1.25
+validation:
+  max_queries: 100
+  max_map_frames: 600

@@ -1,0 +1,45 @@
+# @package _global_
+# A small BEV network for one drive of BEV images, within 15 minutes on 2 cores.
+defaults:
+  - override /model: bev_resnet50
+  - override /loss: infonce
+  - _self_
+
+model:
+  backbone: resnet10
+  stages: 3
+  pooling: gem
+  descriptor_size: 256
+  grid:
+    length_m: 60.0
+    width_m: 60.0
+    pixels_per_m: 1.6
+    slices: 1
+tuples:
+  positive_radius_m: 4.0
+  negative_min_m: 10.0
+  negative_max_m: null
+  max_heading_deg: null
+  other_trip: false
+  negatives: 0
+  per_batch: 48
+augment:
+  mirror: true
+  tuple_yaw_deg: 180.0
+  yaw_deg: 15.0
+  any_yaw_share: 0.3
+  shift_m: 1.5
+  drop_share: 0.3
+  blind_sector_deg: 45.0
+optimizer:
+  lr: 0.002
+  weight_decay: 0.05
+  warmup_steps: 20
+  schedule: cosine
+trainer:
+  max_steps: 1500
+  max_minutes: 13
+validation:
+  every_steps: 300
+metrics:
+  thresholds_m: [1, 5]

@@ -1,0 +1,1 @@
+name: csv  # output_dir/logs/version_N/metrics.csv

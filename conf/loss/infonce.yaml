@@ -1,0 +1,2 @@
+name: infonce
+temperature: 0.07

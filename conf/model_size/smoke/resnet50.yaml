@@ -1,0 +1,4 @@
+backbone: resnet10
+stages: 3
+weights: null
+image_size: [64, 96]

@@ -1,0 +1,1 @@
+method: none  # the answer is the pose of the retrieved map frame

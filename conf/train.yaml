@@ -1,0 +1,67 @@
+# The defaults are the paper's, where it gives them.
+defaults:
+  - _run
+  - _metrics
+  - _self_
+  - data: table
+  - model: resnet50
+  - loss: triplet
+  - logger: csv
+  - experiment: null
+  - optional model_size@model: ${experiment}/${model}
+  - _hydra
+
+output_dir: outputs/train
+overwrite: false  # start afresh; otherwise the same run resumes, and another is refused
+seed: 0
+model_without_images: null  # replaces a model that was not chosen, if the table has no images
+
+tuples:
+  positive_radius_m: 1.0
+  negative_min_m: 2.0
+  negative_max_m: 4.0  # null for no limit
+  max_heading_deg: 30.0  # from the anchor's heading; null for any
+  other_trip: auto  # true, false, or auto: true if a quarter of the frames keep a positive
+  same_column: null  # a column in which partners must equal the anchor, such as submap_id
+  strict_negatives: true  # the three rules above bind negatives too, not positives alone
+  positives: 1
+  negatives: 1  # may be 0 for a loss that finds negatives in the batch
+  per_batch: 16  # tuples in a batch, on each device
+
+augment:
+  mirror: false  # half of the tuples, left to right
+  tuple_yaw_deg: 0.0  # LiDAR: turn a whole tuple by up to this
+  yaw_deg: 0.0  # LiDAR: turn each sweep by up to this
+  any_yaw_share: 0.0  # LiDAR: this share of sweeps turns by any angle
+  shift_m: 0.0  # LiDAR: move each sweep along x and y by up to this
+  drop_share: 0.0  # LiDAR: drop up to this share of the points
+  blind_sector_deg: 0.0  # LiDAR: drop a sector up to this wide
+  colour: 0.0  # images: strength, 0 to 1, of changes to exposure, gamma, haze and white balance
+  crop_share: 0.0  # images: crop away up to this share of each side's length
+
+mining:
+  hard_negatives: 0  # how many of a tuple's negatives are mined; the rest are random
+  refresh_every_steps: 1000
+  start_step: 0
+  cache_size: 25000  # descriptors held at once
+
+optimizer:  # Adam
+  lr: 0.001
+  weight_decay: 0.0  # decoupled
+  warmup_steps: 0
+  schedule: plateau  # cut the rate tenfold when validation stalls; or cosine, down to zero
+  patience: 3  # validations without a gain that make a plateau
+
+trainer:
+  max_epochs: 20  # an epoch uses every anchor once
+  max_steps: null  # replaces max_epochs
+  max_minutes: null  # also stop by the clock; the cosine schedule then follows the clock too
+  precision: 32-true  # or 16-mixed, bf16-mixed
+  accumulate_grad_batches: 1
+  log_every_steps: 20
+  save_every_steps: 500  # last.ckpt; also written at each validation
+
+validation:  # also runs before the first step and after the last
+  every_steps: 2000
+  max_queries: 5000
+  max_map_frames: 50000

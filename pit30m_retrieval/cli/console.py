@@ -1,0 +1,29 @@
+"""Messages on stderr, so that stdout holds results alone."""
+
+import logging
+import os
+import sys
+import warnings
+from typing import Any
+
+from tqdm import tqdm
+
+log = logging.getLogger("pit30m_retrieval")
+
+
+class _BesideProgressBars(logging.Handler):
+    def emit(self, record: logging.LogRecord) -> None:
+        prefix = "warning: " if record.levelno >= logging.WARNING else ""
+        write = tqdm.write if sys.stderr.isatty() else print
+        write(prefix + record.getMessage(), file=sys.stderr)
+
+
+def start_logging() -> None:
+    is_first_rank = os.environ.get("RANK", "0") == "0"
+    logging.basicConfig(level=logging.WARNING, handlers=[_BesideProgressBars()], force=True)
+    log.setLevel(logging.INFO if is_first_rank else logging.WARNING)
+    warnings.showwarning = _show_warning
+
+
+def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
+    log.warning("%s", message)

@@ -1,0 +1,36 @@
+"""The `pit30m-retrieval` command."""
+
+import os
+import sys
+from collections.abc import Sequence
+from importlib.metadata import version
+
+from pit30m_retrieval.cli.usage import COMMANDS, command_help, overview
+from pit30m_retrieval.errors import UserError, check_choice
+
+_HELP_FLAGS = {"-h", "--help"}
+
+
+def main(arguments: Sequence[str] | None = None) -> None:
+    command, *overrides = (sys.argv[1:] if arguments is None else arguments) or ["--help"]
+    try:
+        if command in _HELP_FLAGS:
+            print(overview())
+        elif command == "--version":
+            print(version("pit30m-retrieval"))
+        else:
+            check_choice("command", command, COMMANDS)
+            if _HELP_FLAGS.intersection(overrides):
+                print(command_help(command))
+            else:
+                from pit30m_retrieval.cli.hydra_app import run_command
+
+                run_command(command, overrides)
+    except BrokenPipeError:  # `| head` has seen enough
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        sys.exit(1)
+    except (UserError, OSError) as error:  # a full disk or a missing permission is no bug of ours
+        sys.exit("error: " + " ".join(str(error).splitlines()))
+    except KeyboardInterrupt:
+        print("interrupted", file=sys.stderr)
+        sys.exit(130)

@@ -1,0 +1,92 @@
+"""The help texts. Nothing heavy is imported, so they appear at once."""
+
+from dataclasses import dataclass
+from pathlib import Path
+
+_PACKAGE = Path(__file__).resolve().parents[1]
+# A wheel carries the configs inside the package, and a checkout beside it.
+CONF_DIR = _PACKAGE / "conf" if (_PACKAGE / "conf").is_dir() else _PACKAGE.parent / "conf"
+
+
+@dataclass(frozen=True)
+class Command:
+    summary: str
+    examples: tuple[str, ...]
+    groups: tuple[str, ...] = ()
+
+
+COMMANDS = {
+    "demo": Command(
+        "build a synthetic city, train two small encoders on it and score them",
+        ("", "output_dir=my-demo seed=1"),
+    ),
+    "train": Command(
+        "train an encoder; writes best.ckpt and last.ckpt, and resumes if run again",
+        (
+            "experiment=smoke data.path=frames.csv output_dir=run",
+            "model=bev_resnet50 tuples.positive_radius_m=1.5 data.path=frames.csv output_dir=run",
+        ),
+        ("experiment", "model", "loss", "data", "logger"),
+    ),
+    "eval": Command(
+        "localize a table's queries against its map and score the answers",
+        (
+            "checkpoint=run/best.ckpt data.path=frames.csv output_dir=results",
+            "database=map data.path=frames.csv search=gps search.radius_m=30 output_dir=results",
+        ),
+        ("model", "data", "search", "refine"),
+    ),
+    "export": Command(
+        "describe a table's map frames and store them as a database",
+        ("checkpoint=run/best.ckpt data.path=frames.csv output_dir=map",),
+        ("model", "data"),
+    ),
+    "localize": Command(
+        "find the poses of frames in a database; writes predictions.csv",
+        ("database=map data.path=queries.csv output_dir=answers",),
+        ("data", "search", "refine"),
+    ),
+}
+
+
+def overview() -> str:
+    width = max(map(len, COMMANDS))
+    return "\n".join(
+        [
+            "Where was this frame taken? Camera and LiDAR localization at city scale.",
+            "",
+            "usage: pit30m-retrieval COMMAND [setting=value ...]",
+            "",
+            *(f"  {name:<{width}}  {command.summary}" for name, command in COMMANDS.items()),
+            "",
+            "examples:",
+            *(_example(name, command.examples[0]) for name, command in COMMANDS.items()),
+            "",
+            "`pit30m-retrieval COMMAND --help` says more.",
+        ]
+    )
+
+
+def command_help(name: str) -> str:
+    command = COMMANDS[name]
+    choices = [f"  {group}={' | '.join(group_choices(group))}" for group in command.groups]
+    return "\n".join(
+        [
+            f"pit30m-retrieval {name}: {command.summary}",
+            "",
+            "examples:",
+            *(_example(name, example) for example in command.examples),
+            *(["", "choices:", *choices] if choices else []),
+            "",
+            "Add `--cfg job` to list every setting with its value, or `-m` to sweep over a,b,c.",
+            f"The files in {CONF_DIR} say what each setting means.",
+        ]
+    )
+
+
+def group_choices(group: str) -> list[str]:
+    return sorted(path.stem for path in (CONF_DIR / group).glob("[!_]*.yaml"))
+
+
+def _example(name: str, settings: str) -> str:
+    return f"  pit30m-retrieval {name} {settings}".rstrip()
