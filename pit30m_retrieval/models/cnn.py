@@ -8,9 +8,13 @@ from torch import nn
 from torch.nn import functional
 
 from pit30m_retrieval.models.backbones import build_backbone
-from pit30m_retrieval.models.encoder import Encoder
-from pit30m_retrieval.models.pooling import PoolingName, build_pooling, in_float32
+from pit30m_retrieval.models.encoder import Encoder, SampleFrames
+from pit30m_retrieval.models.pooling import NetVlad, PoolingName, build_pooling, in_float32
+from pit30m_retrieval.models.vocabulary import draw_features
 from pit30m_retrieval.settings import Settings
+
+_KMEANS_FRAMES = 500
+_KMEANS_FEATURES_PER_FRAME = 100
 
 
 class CnnSettings(Settings):
@@ -18,7 +22,9 @@ class CnnSettings(Settings):
     stages: Annotated[int, Field(ge=1, le=4)] = 4
     weights: str | None = None
     pooling: PoolingName = "average"
+    clusters: Annotated[int, Field(ge=2)] = 64
     descriptor_size: PositiveInt | None = None
+    batch_norm: bool = False
 
 
 class CnnEncoder(Encoder):
@@ -26,13 +32,28 @@ class CnnEncoder(Encoder):
         super().__init__()
         self.settings = settings
         self.backbone = build_backbone(settings.backbone, input_channels, settings.stages)
-        self.pooling = build_pooling(settings.pooling)
-        size = settings.descriptor_size
-        self.projection = nn.Linear(self.backbone.channels, size) if size else nn.Identity()
+        size = self.backbone.channels
+        self.pooling = build_pooling(settings.pooling, size, settings.clusters)
+        size *= settings.clusters if settings.pooling == "netvlad" else 1
+        self.projection: nn.Module = nn.Identity()
+        if settings.descriptor_size:
+            self.projection = nn.Linear(size, settings.descriptor_size)
+            size = settings.descriptor_size
+        self.batch_norm = nn.BatchNorm1d(size, affine=False) if settings.batch_norm else nn.Identity()
 
     def load_pretrained(self) -> None:
         if self.settings.weights:
             self.backbone.load_weights(self.settings.weights)
+
+    def fit_start(self, sample: SampleFrames) -> None:
+        if isinstance(self.pooling, NetVlad):
+            # A backbone without pretrained statistics trains on those of its batches.
+            with torch.no_grad():
+                self.train(self.settings.weights is None)
+                maps = (self.local_features(inputs) for inputs in sample(_KMEANS_FRAMES))
+                per_frame = (features.T for batch in maps for features in batch)
+                self.pooling.start_from(draw_features(per_frame, _KMEANS_FEATURES_PER_FRAME))
+                self.train()
 
     def local_features(self, inputs: torch.Tensor) -> torch.Tensor:
         """(B, C, N): one feature for each place in the input."""
@@ -41,7 +62,7 @@ class CnnEncoder(Encoder):
 
     @in_float32
     def aggregate(self, features: torch.Tensor) -> torch.Tensor:
-        return functional.normalize(self.projection(self.pooling(features)), dim=1)
+        return functional.normalize(self.batch_norm(self.projection(self.pooling(features))), dim=1)
 
     def forward(self, inputs: torch.Tensor) -> torch.Tensor:
         return self.aggregate(self.local_features(inputs))
