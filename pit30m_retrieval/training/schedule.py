@@ -6,6 +6,8 @@ from dataclasses import dataclass
 from pit30m_retrieval.training.settings import OptimizerSettings
 
 _PLATEAU_CUT = 0.1
+# The clock takes over only from a run that has fallen behind, so that one on pace repeats exactly.
+_CLOCK_SLACK = 0.25
 
 
 @dataclass
@@ -36,6 +38,7 @@ class RunState:
     def share_done(self, total_steps: int, max_minutes: float | None) -> float:
         """By steps or by the clock, whichever runs out first."""
         by_clock = self.elapsed_s / (60 * max_minutes) if max_minutes else 0.0
+        by_clock = (by_clock - _CLOCK_SLACK) / (1 - _CLOCK_SLACK)
         return min(max(self.step / total_steps if total_steps else 1.0, by_clock), 1.0)
 
 
