@@ -1,10 +1,12 @@
 # @package _global_
-# What the demo's two encoders share: about a minute of training each on 2 cores.
+# What the demo's two encoders share: under a minute of training each on 2 cores.
 model:
   backbone: resnet10
   stages: 2
   weights: null
-  descriptor_size: 128
+  pooling: netvlad
+  clusters: 8
+  batch_norm: true
 tuples:
   negative_max_m: null
   strict_negatives: false
@@ -15,7 +17,7 @@ optimizer:
   warmup_steps: 10
   schedule: cosine
 trainer:
-  max_steps: 300
+  max_steps: 200
   max_minutes: 1.25
 validation:
   max_queries: 100

@@ -7,39 +7,42 @@ defaults:
 
 model:
   backbone: resnet10
-  stages: 3
-  pooling: gem
-  descriptor_size: 256
+  stages: 2  # local shapes carry over to new streets; whole scenes do not
+  pooling: netvlad
+  clusters: 32
+  batch_norm: true
   grid:
-    length_m: 60.0
-    width_m: 60.0
-    pixels_per_m: 1.6
+    length_m: 56.0
+    width_m: 56.0
+    pixels_per_m: 1.15
     slices: 1
-tuples:
+loss:
+  temperature: 0.1
+tuples:  # one drive: a positive is a nearby frame of it, made different by the augmentation
   positive_radius_m: 4.0
   negative_min_m: 10.0
   negative_max_m: null
   max_heading_deg: null
   other_trip: false
   negatives: 0
-  per_batch: 48
+  per_batch: 32
 augment:
   mirror: true
   tuple_yaw_deg: 180.0
   yaw_deg: 15.0
-  any_yaw_share: 0.3
+  any_yaw_share: 0.25
   shift_m: 1.5
   drop_share: 0.3
   blind_sector_deg: 45.0
 optimizer:
-  lr: 0.002
+  lr: 0.003
   weight_decay: 0.05
   warmup_steps: 20
   schedule: cosine
 trainer:
-  max_steps: 1500
-  max_minutes: 13
+  max_steps: 2400
+  max_minutes: 14
 validation:
-  every_steps: 300
+  every_steps: 800
 metrics:
-  thresholds_m: [1, 5]
+  thresholds_m: [5]
