@@ -3,10 +3,12 @@ encoder: bev_cnn
 backbone: resnet50
 stages: 4
 weights: null
+train_from: null
 pooling: average
 clusters: 64
 descriptor_size: null
 batch_norm: false
+whitening_size: null
 grid:  # the paper's Pit30M grid, 480 x 300 x 16
   length_m: 200.0
   width_m: 125.0

@@ -1,63 +1,16 @@
-"""Convolutional backbones: (B, C, H, W) in, a feature map out."""
-
-from collections.abc import Mapping
-from pathlib import Path
-from typing import Any
+"""The backbones by name: torchvision's ResNets and VGG-16, and all of timm's."""
 
 import torch
 import torchvision
 from torch import nn
 
-from pit30m_retrieval.errors import UserError, check_choice
-from pit30m_retrieval.models.checkpoint import load_tensors
+from pit30m_retrieval.errors import check_choice
+from pit30m_retrieval.models.backbone import Backbone
+from pit30m_retrieval.models.timm_backbone import TimmBackbone
 
-IMAGENET = "imagenet"
 RESNETS = ("resnet10", "resnet18", "resnet34", "resnet50", "resnet101", "resnet152")
-
-
-class Backbone(nn.Module):
-    channels: int
-    # What its pretrained weights expect of RGB values in 0-1.
-    pixel_mean: tuple[float, ...] = (0.485, 0.456, 0.406)
-    pixel_std: tuple[float, ...] = (0.229, 0.224, 0.225)
-
-    def __init__(self, name: str, net: nn.Module) -> None:
-        super().__init__()
-        self.name = name
-        self.net = net
-
-    def imagenet_weights(self) -> Mapping[str, torch.Tensor]:
-        if self.name not in torchvision.models.list_models():
-            raise UserError(f"{self.name} has no ImageNet weights; set model.weights=null")
-        weights: Any = torchvision.models.get_model_weights(self.name)
-        state: dict[str, torch.Tensor] = weights.DEFAULT.get_state_dict(weights_only=True)
-        return state
-
-    def load_weights(self, source: str) -> None:
-        """Load `imagenet`, or a state dict from a file. Layers past our cut are ignored."""
-        if source != IMAGENET:
-            given = read_state_dict(Path(source).expanduser())
-        else:
-            try:
-                given = self.imagenet_weights()
-            except OSError as error:
-                raise UserError(
-                    f"the ImageNet weights of {self.name} could not be downloaded; pass a file "
-                    "as model.weights=FILE, or start from random weights with model.weights=null"
-                ) from error
-        state = self.net.state_dict()
-        for key, own in state.items():
-            if key.endswith("num_batches_tracked"):
-                continue
-            tensor = _spread_over_inputs(given[key], own) if key in given else None
-            if tensor is None or tensor.shape != own.shape:
-                problem = "is missing" if tensor is None else "has another shape"
-                raise UserError(
-                    f"model.weights={source} does not fit {self.name}: {key} {problem}; "
-                    "set model.backbone to the network that the weights are for"
-                )
-            state[key] = tensor
-        self.net.load_state_dict(state)
+_TIMM_PREFIX = "timm/"
+_VGG_BLOCK_ENDS = (7, 14, 21, 28)  # conv2_2, conv3_3, conv4_3, conv5_3
 
 
 class ResNet(Backbone):
@@ -79,25 +32,30 @@ class ResNet(Backbone):
         return images
 
 
+class Vgg16(Backbone):
+    """Cut at a block's last convolution, before its ReLU, as NetVLAD has it."""
+
+    def __init__(self, input_channels: int, stages: int) -> None:
+        layers = torchvision.models.vgg.make_layers(torchvision.models.vgg.cfgs["D"])
+        layers[0] = nn.Conv2d(input_channels, 64, 3, padding=1)
+        layers = layers[: _VGG_BLOCK_ENDS[stages - 1] + 1]
+        for layer in layers:
+            if isinstance(layer, nn.Conv2d):  # without batch norm, the default start fades out
+                nn.init.kaiming_normal_(layer.weight, nonlinearity="relu")
+        super().__init__("vgg16", nn.Sequential())
+        self.net.add_module("features", layers)
+        self.channels = layers[-1].out_channels
+
+    def forward(self, images: torch.Tensor) -> torch.Tensor:
+        features: torch.Tensor = self.net(images)
+        return features
+
+
 def build_backbone(name: str, input_channels: int, stages: int) -> Backbone:
     """`stages` is where the network is cut: 4 keeps all of it, and each fewer halves the stride."""
-    check_choice("model.backbone", name, RESNETS)
+    if name.startswith(_TIMM_PREFIX):
+        return TimmBackbone(name.removeprefix(_TIMM_PREFIX), input_channels, stages)
+    check_choice("model.backbone", name, (*RESNETS, "vgg16", f"{_TIMM_PREFIX}NAME"))
+    if name == "vgg16":
+        return Vgg16(input_channels, stages)
     return ResNet(name, input_channels, stages)
-
-
-def read_state_dict(path: Path) -> Mapping[str, torch.Tensor]:
-    """A network's weights, also from inside a training checkpoint or a DataParallel wrapper."""
-    content = load_tensors(path, "model.weights")
-    for wrapper in ("state_dict", "model"):
-        if isinstance(content, Mapping) and isinstance(content.get(wrapper), Mapping):
-            content = content[wrapper]
-    if not isinstance(content, Mapping):
-        raise UserError(f"model.weights {path} is not a state dict; save model.state_dict()")
-    return {str(key).removeprefix("module."): value for key, value in content.items()}
-
-
-def _spread_over_inputs(given: torch.Tensor, own: torch.Tensor) -> torch.Tensor:
-    """Share an RGB filter out over another number of input channels, as a BEV has."""
-    if given.ndim == own.ndim == 4 and given.shape[1] == 3 != own.shape[1]:
-        return given.sum(dim=1, keepdim=True).repeat(1, own.shape[1], 1, 1) / own.shape[1]
-    return given

@@ -11,6 +11,7 @@ from pit30m_retrieval.models.backbones import build_backbone
 from pit30m_retrieval.models.encoder import Encoder, SampleFrames
 from pit30m_retrieval.models.pooling import NetVlad, PoolingName, build_pooling, in_float32
 from pit30m_retrieval.models.vocabulary import draw_features
+from pit30m_retrieval.models.whitening import Whitening
 from pit30m_retrieval.settings import Settings
 
 _KMEANS_FRAMES = 500
@@ -25,6 +26,8 @@ class CnnSettings(Settings):
     clusters: Annotated[int, Field(ge=2)] = 64
     descriptor_size: PositiveInt | None = None
     batch_norm: bool = False
+    whitening_size: PositiveInt | None = None
+    train_from: str | None = None
 
 
 class CnnEncoder(Encoder):
@@ -32,6 +35,9 @@ class CnnEncoder(Encoder):
         super().__init__()
         self.settings = settings
         self.backbone = build_backbone(settings.backbone, input_channels, settings.stages)
+        if settings.train_from:
+            self.backbone.freeze_before(settings.train_from)
+        self.whitening = Whitening(settings.whitening_size)
         size = self.backbone.channels
         self.pooling = build_pooling(settings.pooling, size, settings.clusters)
         size *= settings.clusters if settings.pooling == "netvlad" else 1
@@ -39,7 +45,9 @@ class CnnEncoder(Encoder):
         if settings.descriptor_size:
             self.projection = nn.Linear(size, settings.descriptor_size)
             size = settings.descriptor_size
-        self.batch_norm = nn.BatchNorm1d(size, affine=False) if settings.batch_norm else nn.Identity()
+        self.batch_norm = (
+            nn.BatchNorm1d(size, affine=False) if settings.batch_norm else nn.Identity()
+        )
 
     def load_pretrained(self) -> None:
         if self.settings.weights:
@@ -55,6 +63,9 @@ class CnnEncoder(Encoder):
                 self.pooling.start_from(draw_features(per_frame, _KMEANS_FEATURES_PER_FRAME))
                 self.train()
 
+    def fit_finish(self, sample: SampleFrames) -> None:
+        self.whitening.fit(self.describe, sample)
+
     def local_features(self, inputs: torch.Tensor) -> torch.Tensor:
         """(B, C, N): one feature for each place in the input."""
         features: torch.Tensor = self.backbone(inputs.contiguous(memory_format=torch.channels_last))
@@ -62,7 +73,9 @@ class CnnEncoder(Encoder):
 
     @in_float32
     def aggregate(self, features: torch.Tensor) -> torch.Tensor:
-        return functional.normalize(self.batch_norm(self.projection(self.pooling(features))), dim=1)
+        pooled = self.batch_norm(self.projection(self.pooling(features)))
+        descriptors: torch.Tensor = self.whitening(functional.normalize(pooled, dim=1))
+        return descriptors
 
     def forward(self, inputs: torch.Tensor) -> torch.Tensor:
         return self.aggregate(self.local_features(inputs))

@@ -8,6 +8,9 @@ import torch
 from PIL import Image
 from pydantic import Field
 
+IMAGENET_MEAN = (0.485, 0.456, 0.406)
+IMAGENET_STD = (0.229, 0.224, 0.225)
+
 _Side = Annotated[int, Field(ge=32, le=8192)]
 ImageSize = tuple[_Side, _Side]  # height, width
 
