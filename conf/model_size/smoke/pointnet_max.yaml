@@ -1,0 +1,4 @@
+points:
+  count: 512
+feature_size: 128
+descriptor_size: 64
