@@ -1,0 +1,50 @@
+"""VLAD (Jegou et al. 2010) over RootSIFT at detected keypoints."""
+
+from dataclasses import dataclass
+
+import cv2
+import numpy as np
+import torch
+from pydantic import PositiveInt
+
+from pit30m_retrieval.models.bag_of_features import SIFT_SIZE, SiftVlad, VladSettings
+
+# A quarter of OpenCV's default, so that fog and dusk leave keypoints too.
+_CONTRAST_THRESHOLD = 0.01
+
+
+class EncoderSettings(VladSettings):
+    longest_side: PositiveInt = 1024
+    keypoints: PositiveInt = 2000
+
+
+@dataclass(frozen=True)
+class DetectSift:
+    """An image to (keypoints, 128) uint8 descriptors, padded with zeros."""
+
+    longest_side: int
+    keypoints: int
+
+    def __call__(self, image: np.ndarray) -> torch.Tensor:
+        grey = cv2.cvtColor(image, cv2.COLOR_RGB2GRAY)
+        if (scale := self.longest_side / max(grey.shape)) < 1:
+            size = [max(round(side * scale), 1) for side in grey.shape[::-1]]
+            grey = cv2.resize(grey, size, interpolation=cv2.INTER_AREA)
+        detector = cv2.SIFT.create(self.keypoints, contrastThreshold=_CONTRAST_THRESHOLD)
+        _, found = detector.detectAndCompute(grey, None)
+        padded = np.zeros((self.keypoints, SIFT_SIZE), dtype=np.uint8)
+        if found is not None:
+            padded[: len(found)] = found[: self.keypoints]
+        return torch.from_numpy(padded)
+
+
+class KeypointVlad(SiftVlad):
+    def __init__(self, settings: EncoderSettings) -> None:
+        super().__init__(settings)
+        self.preprocess = DetectSift(settings.longest_side, settings.keypoints)
+
+    def sift(self, frame: torch.Tensor) -> torch.Tensor:
+        return frame
+
+
+build = KeypointVlad
