@@ -1,0 +1,33 @@
+"""A descriptor that ignores shifts and turns of the sweep, and needs no training."""
+
+from typing import Annotated
+
+import torch
+from pydantic import Field
+from torch.nn import functional
+
+from pit30m_retrieval.models.encoder import Encoder
+from pit30m_retrieval.models.polar_spectrum import PolarSpectrum, angular_harmonics
+from pit30m_retrieval.settings import Settings
+
+
+class EncoderSettings(Settings):
+    spectrum: PolarSpectrum = PolarSpectrum()
+    harmonics: Annotated[int, Field(ge=1)] = 16
+
+
+class Spectral(Encoder):
+    sensor = "lidar"
+
+    def __init__(self, settings: EncoderSettings) -> None:
+        super().__init__()
+        self.preprocess = settings.spectrum
+        self.harmonics = settings.harmonics
+
+    def forward(self, polar: torch.Tensor) -> torch.Tensor:
+        # A ring's mean is much the same everywhere, and would drown the rest.
+        varying = angular_harmonics(polar, 1 + self.harmonics)[..., 1:]
+        return functional.normalize(varying.flatten(1), dim=1)
+
+
+build = Spectral
