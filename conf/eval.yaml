@@ -13,3 +13,4 @@ checkpoint: null
 database: null
 output_dir: outputs/eval
 seed: 0  # for what a model= fits on the map
+trust_code: false  # open an encoder made with model=module, which runs the code that it names

@@ -8,3 +8,4 @@ defaults:
 
 database: null
 output_dir: outputs/localize
+trust_code: false  # open an encoder made with model=module, which runs the code that it names

@@ -33,6 +33,7 @@ class InferenceJob(Settings):
     output_dir: UserPath
     loader: LoaderSettings
     trainer: Hardware
+    trust_code: bool
 
 
 class EncoderJob(InferenceJob):
@@ -47,7 +48,7 @@ class EncoderJob(InferenceJob):
     def make_encoder(self, map_frames: FrameTable) -> Encoder:
         """The checkpoint's encoder, or a new one that fits what it needs on the map."""
         if self.checkpoint:
-            return load_encoder(self.checkpoint).to(self.trainer.device)
+            return load_encoder(self.checkpoint, self.trust_code).to(self.trainer.device)
         assert self.model is not None
         encoder = new_encoder(self.model, self.seed).to(self.trainer.device).eval()
         map_frames.require_sensor(encoder.sensor)

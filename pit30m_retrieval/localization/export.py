@@ -42,7 +42,7 @@ def export_map(
         return writer.finish()
 
 
-def encoder_of(database: Database) -> Encoder:
+def encoder_of(database: Database, trust_code: bool = False) -> Encoder:
     """The encoder that made a database, and so the only one that can query it."""
     path = database.attachment(_ENCODER_FILE)
     if path is None:
@@ -50,4 +50,4 @@ def encoder_of(database: Database) -> Encoder:
             f"{database.path} holds descriptors but no encoder to describe a query with; "
             "call Database.search with your own descriptors, or make the map with `export`"
         )
-    return load_encoder(path)
+    return load_encoder(path, trust_code)

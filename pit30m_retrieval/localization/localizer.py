@@ -37,11 +37,12 @@ class Localizer:
         radius_m: float = 20.0,
         when_empty: str = "miss",
         device: str = "auto",
+        trust_code: bool = False,
     ) -> "Localizer":
         """Open a database written by `export`. The radius applies to calls that pass `gps`."""
         search = SearchSettings.parse({"radius_m": radius_m, "when_empty": when_empty})
         database = Database.open(path)
-        return cls(database, encoder_of(database).to(choose_device(device)), search)
+        return cls(database, encoder_of(database, trust_code).to(choose_device(device)), search)
 
     def localize(
         self,

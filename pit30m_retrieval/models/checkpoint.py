@@ -11,7 +11,7 @@ import torch
 
 from pit30m_retrieval.errors import UserError
 from pit30m_retrieval.files import write_aside
-from pit30m_retrieval.models.encoder import Encoder, build_encoder
+from pit30m_retrieval.models.encoder import Encoder, build_encoder, runs_code
 
 FORMAT = "pit30m-retrieval checkpoint"
 FORMAT_VERSION = 1
@@ -63,8 +63,13 @@ def read_checkpoint(path: Path) -> dict[str, Any]:
     return content
 
 
-def load_encoder(path: Path) -> Encoder:
+def load_encoder(path: Path, trust_code: bool = False) -> Encoder:
     content = read_checkpoint(path)
+    if runs_code(content["model"]) and not trust_code:
+        raise UserError(
+            f"{path} builds its network by calling {json.dumps(content['model'].get('network'))}; "
+            "if you trust that, add trust_code=true"
+        )
     encoder = build_encoder(content["model"])
     try:
         encoder.load_state_dict(content["state_dict"])

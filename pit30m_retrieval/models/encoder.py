@@ -1,6 +1,7 @@
 """The interface that every encoder meets, learned or not."""
 
 from collections.abc import Callable, Iterator, Mapping
+from types import ModuleType
 from typing import Any
 
 import numpy as np
@@ -64,12 +65,21 @@ class Encoder(nn.Module):
             self.train(was_training)
 
 
+def runs_code(spec: Mapping[str, Any]) -> bool:
+    """Whether building this encoder calls something that its settings name."""
+    return bool(getattr(_module_of(spec.get("encoder")), "RUNS_CODE", False))
+
+
+def _module_of(kind: object) -> ModuleType:
+    return import_choice("pit30m_retrieval.models.encoders", "model.encoder", kind)
+
+
 def build_encoder(spec: Mapping[str, Any]) -> Encoder:
     """An untrained encoder. `spec["encoder"]` names a module of `models.encoders`."""
     settings = dict(spec)
     kind = settings.pop("encoder", None)
     name = settings.pop("name", kind)
-    module = import_choice("pit30m_retrieval.models.encoders", "model.encoder", kind)
+    module = _module_of(kind)
     parsed = module.EncoderSettings.parse(settings, "model")
     encoder: Encoder = module.build(parsed)
     encoder.spec = {"name": name, "encoder": kind, **parsed.model_dump(mode="json")}

@@ -46,5 +46,6 @@ def _against_database(database: Database, job: EvalJob) -> Evaluation:
     queries = query_frames(job.data.read(database.crs), job.data.split)
     check_benchmark(queries, job.search, job.metrics)
     require_same_coordinates(queries, database)
-    localizer = Localizer(database, encoder_of(database).to(job.trainer.device), job.search)
+    encoder = encoder_of(database, job.trust_code).to(job.trainer.device)
+    localizer = Localizer(database, encoder, job.search)
     return score(localizer, queries, localizer.localize_frames(queries, job.loader), job.metrics)

@@ -26,7 +26,7 @@ def run(config: dict[str, Any]) -> None:
 def _localize(job: LocalizeJob) -> None:
     database = Database.open(job.database)
     queries = query_frames(job.data.read(database.crs), job.data.split)
-    encoder = encoder_of(database).to(job.trainer.device)
+    encoder = encoder_of(database, job.trust_code).to(job.trainer.device)
     job.output_dir.mkdir(parents=True, exist_ok=True)  # fail now if it cannot be written
     estimates = Localizer(database, encoder, job.search).localize_frames(queries, job.loader)
     if ranks.rank() == 0:

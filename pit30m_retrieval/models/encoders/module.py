@@ -1,0 +1,69 @@
+"""Any `nn.Module` that maps a batch to (B, D), named by a `_target_` as in Hydra."""
+
+import pkgutil
+from collections.abc import Mapping
+from typing import Any, Literal
+
+import torch
+from torch import nn
+from torch.nn import functional
+
+from pit30m_retrieval.errors import UserError
+from pit30m_retrieval.models.encoder import Encoder
+from pit30m_retrieval.models.images import (
+    IMAGENET_MEAN,
+    IMAGENET_STD,
+    ImageSize,
+    ResizeImage,
+    standardise,
+)
+from pit30m_retrieval.models.point_sets import PointSet
+from pit30m_retrieval.settings import Settings
+
+RUNS_CODE = True
+
+
+class EncoderSettings(Settings):
+    network: dict[str, Any]
+    sensor: Literal["image", "lidar"] = "image"
+    image_size: ImageSize = (322, 322)
+    pixel_mean: tuple[float, float, float] = IMAGENET_MEAN
+    pixel_std: tuple[float, float, float] = IMAGENET_STD
+    points: PointSet = PointSet()
+
+
+class UserModule(Encoder):
+    def __init__(self, settings: EncoderSettings) -> None:
+        super().__init__()
+        self.settings = settings
+        self.sensor = settings.sensor
+        reads_images = settings.sensor == "image"
+        self.preprocess = ResizeImage(*settings.image_size) if reads_images else settings.points
+        self.network = _instantiate(settings.network)
+        if not isinstance(self.network, nn.Module):
+            raise UserError("model.network._target_ must name something that returns an nn.Module")
+
+    def forward(self, inputs: torch.Tensor) -> torch.Tensor:
+        if self.sensor == "image":
+            inputs = standardise(inputs, self.settings.pixel_mean, self.settings.pixel_std)
+        descriptors = self.network(inputs.contiguous())
+        if not isinstance(descriptors, torch.Tensor) or descriptors.shape[2:].numel() != 1:
+            raise UserError("model.network must return one tensor of shape (B, D); add a pooling")
+        return functional.normalize(descriptors.float().flatten(1), dim=1)
+
+
+def _instantiate(node: Any) -> Any:
+    if isinstance(node, list):
+        return [_instantiate(item) for item in node]
+    if not isinstance(node, Mapping):
+        return node
+    options = {key: _instantiate(value) for key, value in node.items()}
+    if (target := options.pop("_target_", None)) is None:
+        return options
+    try:
+        return pkgutil.resolve_name(target)(*options.pop("_args_", ()), **options)
+    except (ImportError, AttributeError, TypeError, ValueError, OSError) as error:
+        raise UserError(f"model.network: {target} could not be made: {error}") from error
+
+
+build = UserModule
