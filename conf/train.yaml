@@ -15,6 +15,7 @@ output_dir: outputs/train
 overwrite: false  # start afresh; otherwise the same run resumes, and another is refused
 seed: 0
 model_without_images: null  # replaces a model that was not chosen, if the table has no images
+test_searches: []  # afterwards score best.ckpt on the test split with these: global, gps
 
 tuples:
   positive_radius_m: 1.0
@@ -22,7 +23,7 @@ tuples:
   negative_max_m: 4.0  # null for no limit
   max_heading_deg: 30.0  # from the anchor's heading; null for any
   other_trip: auto  # true, false, or auto: true if a quarter of the frames keep a positive
-  same_column: null  # a column in which partners must equal the anchor, such as submap_id
+  same_column: auto  # partners equal the anchor in this column; auto: submap_id if there is one
   strict_negatives: true  # the three rules above bind negatives too, not positives alone
   positives: 1
   negatives: 1  # may be 0 for a loss that finds negatives in the batch

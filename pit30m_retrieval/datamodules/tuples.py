@@ -19,6 +19,8 @@ log = logging.getLogger(__name__)
 _EXTRA_NEGATIVE_TRIES = 16
 _DIAGNOSED_ANCHORS = 20_000
 _FEW_ANCHORS_SHARE = 0.25
+# The origins of Pit30M's submaps disagree, so its authors form no tuple across their borders.
+_SUBMAP_COLUMN = "submap_id"
 
 
 class TupleRules(Settings):
@@ -30,7 +32,7 @@ class TupleRules(Settings):
     max_heading_deg: PositiveFloat | None = 30.0
     other_trip: bool | Literal["auto"] = "auto"
     strict_negatives: bool = True
-    same_column: str | None = None
+    same_column: str | None = "auto"
     positives: PositiveInt = 1
     negatives: NonNegativeInt = 1
     per_batch: PositiveInt = 16
@@ -49,6 +51,9 @@ class TupleSource:
 
     def __init__(self, frames: FrameTable, rules: TupleRules, extra_negative: bool = False) -> None:
         require_positions(frames, "training frames")
+        if rules.same_column == "auto":
+            column = _SUBMAP_COLUMN if frames.has(_SUBMAP_COLUMN) else None
+            rules = rules.model_copy(update={"same_column": column})
         self.rules = rules
         self.extra_negative = extra_negative
         self.places = Places(frames.xy, frames.yaw_rad, frames.trip_ids, _areas(frames, rules))

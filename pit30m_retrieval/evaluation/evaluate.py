@@ -2,6 +2,7 @@
 
 import tempfile
 from collections import deque
+from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -46,18 +47,36 @@ def evaluate(
     settings: MetricSettings,
 ) -> Evaluation | None:
     """Export the map under `scratch`, localize and score. The first rank gets the result."""
-    check_benchmark(queries, search, settings)
+    results = evaluate_each(encoder, map_frames, queries, scratch, loader, [search], settings)
+    return results[0] if results else None
+
+
+def evaluate_each(
+    encoder: Encoder,
+    map_frames: FrameTable,
+    queries: FrameTable,
+    scratch: Path,
+    loader: LoaderSettings,
+    searches: Sequence[SearchSettings],
+    settings: MetricSettings,
+) -> list[Evaluation]:
+    """One evaluation a search, from one export. Ranks other than the first get none."""
+    for search in searches:
+        check_benchmark(queries, search, settings)
+    results = []
     queries.require_sensor(encoder.sensor)
     scratch.mkdir(parents=True, exist_ok=True)
     with tempfile.TemporaryDirectory(prefix=".map-", dir=scratch) as folder:
         database = export_map(encoder, map_frames, Path(folder), loader)
-        if database is None:
-            deque(encode_batches(encoder, queries, loader, "Localizing"), maxlen=0)
-            return None
-        localizer = Localizer(database, encoder, search)
-        evaluation = score(localizer, queries, localizer.localize_frames(queries, loader), settings)
-        evaluation.metrics["counts"]["unreadable_map_frames"] = len(map_frames) - len(database)
-        return evaluation
+        for search in searches:
+            if database is None:
+                deque(encode_batches(encoder, queries, loader, "Localizing"), maxlen=0)
+                continue
+            localizer = Localizer(database, encoder, search)
+            estimates = localizer.localize_frames(queries, loader)
+            results.append(score(localizer, queries, estimates, settings))
+            results[-1].metrics["counts"]["unreadable_map_frames"] = len(map_frames) - len(database)
+    return results
 
 
 def check_benchmark(queries: FrameTable, search: SearchSettings, settings: MetricSettings) -> None:

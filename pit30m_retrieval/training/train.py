@@ -20,7 +20,7 @@ from pit30m_retrieval.errors import UserError, import_extra
 from pit30m_retrieval.files import write_json
 from pit30m_retrieval.frames.splits import training_frames
 from pit30m_retrieval.frames.table import FrameTable
-from pit30m_retrieval.models.checkpoint import load_encoder
+from pit30m_retrieval.models.checkpoint import read_checkpoint
 from pit30m_retrieval.models.encoder import Encoder, build_encoder, new_encoder
 from pit30m_retrieval.training.loss import build_loss
 from pit30m_retrieval.training.mining import HardNegativeMiner
@@ -56,6 +56,8 @@ def train(
         log.info("Resuming %s at step %d of %d", folder.last, supervisor.state.step, total_steps)
     else:
         encoder.fit_start(sample)
+        if module is None:
+            encoder.fit_finish(sample)
         ranks.share_tensors(encoder.state_dict().values())
     if supervisor.state.validated_step is None:
         supervisor.validate(trainer)
@@ -66,10 +68,11 @@ def train(
     for logger in trainer.loggers:
         logger.finalize("success")
 
-    if ranks.rank() == 0:
-        best = load_encoder(folder.best).to(settings.trainer.device)
-        best.fit_finish(sample)
-        folder.save_best(best)
+    if module and ranks.rank() == 0:
+        encoder.load_state_dict(read_checkpoint(folder.best)["state_dict"])
+        encoder.fit_finish(sample)
+        folder.save_best(encoder)
+    ranks.gather(None)  # best.ckpt is final when any rank returns
     log.info("The best validation was at step %d: %s", supervisor.state.best_step, folder.best)
     return folder.best
 

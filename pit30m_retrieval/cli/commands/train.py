@@ -1,12 +1,23 @@
+import re
 import shlex
-from typing import Any
+from pathlib import Path
+from typing import Any, Literal
 
 from pit30m_retrieval import ranks
 from pit30m_retrieval.cli.hydra_app import compose, typed_overrides
 from pit30m_retrieval.cli.jobs import UserPath, run_on_ranks
 from pit30m_retrieval.datasets.source import DataSource
+from pit30m_retrieval.evaluation.evaluate import check_benchmark, evaluate_each
+from pit30m_retrieval.evaluation.printout import format_metrics
+from pit30m_retrieval.frames.splits import benchmark_frames
+from pit30m_retrieval.frames.table import FrameTable
+from pit30m_retrieval.localization.retrieval import SearchSettings
+from pit30m_retrieval.models.checkpoint import load_encoder
+from pit30m_retrieval.models.encoder import runs_code
 from pit30m_retrieval.training.settings import TrainingSettings
 from pit30m_retrieval.training.train import train
+
+_ABOUT_DATA = re.compile(r"\+*data(=|\.(?!path=))")
 
 
 class TrainJob(TrainingSettings):
@@ -14,12 +25,15 @@ class TrainJob(TrainingSettings):
     output_dir: UserPath
     overwrite: bool
     model_without_images: str | None
+    test_searches: tuple[Literal["global", "gps"], ...]
+    data_overrides: tuple[str, ...] = ()  # as typed, for the `eval` command that we suggest
 
 
 def run(config: dict[str, Any]) -> None:
+    overrides = typed_overrides()
+    config["data_overrides"] = [typed for typed in overrides if _ABOUT_DATA.match(typed)]
     job = TrainJob.parse(config)
     if job.model_without_images:
-        overrides = typed_overrides()
         model_was_chosen = any(override.startswith("model=") for override in overrides)
         if not model_was_chosen and not job.data.read().has("image"):
             model = compose("train", [f"model={job.model_without_images}", *overrides])["model"]
@@ -28,9 +42,30 @@ def run(config: dict[str, Any]) -> None:
 
 
 def _train(job: TrainJob) -> None:
-    best = train(job.data.read(), job, job.output_dir, job.overwrite)
-    if ranks.rank() == 0:
-        reader = [] if job.data.reader == "table" else [f"data={job.data.reader}"]
-        settings = [f"checkpoint={best}", *reader, f"data.path={job.data.path}"]
-        settings.append(f"output_dir={job.output_dir / 'eval'}")
-        print("To score it:", shlex.join(["pit30m-retrieval", "eval", *settings]))
+    table = job.data.read()
+    searches = [SearchSettings(mode=mode) for mode in job.test_searches]
+    for search in searches:  # refuse now, not after days of training
+        check_benchmark(benchmark_frames(table, job.data.split)[1], search, job.metrics)
+    best = train(table, job, job.output_dir, job.overwrite)
+    if searches:
+        _test(best, table, searches, job)
+    elif ranks.rank() == 0:
+        print("To score it:", shlex.join(_eval_command(best, job)))
+
+
+def _test(best: Path, table: FrameTable, searches: list[SearchSettings], job: TrainJob) -> None:
+    encoder = load_encoder(best, trust_code=runs_code(job.model)).to(job.trainer.device)
+    frames = benchmark_frames(table, job.data.split)
+    results = evaluate_each(encoder, *frames, job.output_dir, job.loader, searches, job.metrics)
+    for search, evaluation in zip(searches, results, strict=False):
+        folder = job.output_dir / f"eval-{search.mode}"
+        evaluation.metrics["run"]["encoder_from"] = str(best.absolute())
+        evaluation.save(folder)
+        print(f"\n{format_metrics(evaluation.metrics)}\n\nResults are in {folder}")
+
+
+def _eval_command(best: Path, job: TrainJob) -> list[str]:
+    command = ["pit30m-retrieval", "eval", f"checkpoint={best}"]
+    command += [*job.data_overrides, f"data.path={job.data.path}"]
+    command.append(f"output_dir={job.output_dir / 'eval'}")
+    return [*command, "trust_code=true"] if runs_code(job.model) else command

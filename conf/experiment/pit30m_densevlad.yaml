@@ -1,0 +1,5 @@
+# @package _global_
+defaults:
+  - _pit30m
+  - override /model: densevlad
+  - _self_

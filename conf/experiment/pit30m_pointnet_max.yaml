@@ -1,0 +1,8 @@
+# @package _global_
+defaults:
+  - _pit30m
+  - override /model: pointnet_max
+  - _self_
+
+optimizer:
+  lr: 0.00005  # PointNetVLAD's
