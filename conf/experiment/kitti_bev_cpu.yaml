@@ -40,9 +40,9 @@ optimizer:
   warmup_steps: 20
   schedule: cosine
 trainer:
-  max_steps: 2400
+  max_steps: 1200
   max_minutes: 14
 validation:
-  every_steps: 800
+  every_steps: 600
 metrics:
   thresholds_m: [5]
