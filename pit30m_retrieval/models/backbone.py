@@ -13,6 +13,7 @@ from pit30m_retrieval.models.checkpoint import load_tensors
 from pit30m_retrieval.models.images import IMAGENET_MEAN, IMAGENET_STD
 
 IMAGENET = "imagenet"
+_IN_OUR_CHECKPOINTS = "backbone.net."
 
 
 class Backbone(nn.Module):
@@ -92,7 +93,11 @@ def read_state_dict(path: Path) -> Mapping[str, torch.Tensor]:
             content = content[wrapper]
     if not isinstance(content, Mapping):
         raise UserError(f"model.weights {path} is not a state dict; save model.state_dict()")
-    return {str(key).removeprefix("module."): value for key, value in content.items()}
+    return {
+        str(key).removeprefix("module.").removeprefix(_IN_OUR_CHECKPOINTS): value
+        for key, value in content.items()
+        if isinstance(value, torch.Tensor)
+    }
 
 
 def _spread_over_inputs(given: torch.Tensor, own: torch.Tensor) -> torch.Tensor:

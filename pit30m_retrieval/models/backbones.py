@@ -1,10 +1,13 @@
 """The backbones by name: torchvision's ResNets and VGG-16, and all of timm's."""
 
+from collections.abc import Mapping
+from pathlib import Path
+
 import torch
 import torchvision
 from torch import nn
 
-from pit30m_retrieval.errors import check_choice
+from pit30m_retrieval.errors import UserError, check_choice
 from pit30m_retrieval.models.backbone import Backbone
 from pit30m_retrieval.models.timm_backbone import TimmBackbone
 
@@ -25,6 +28,17 @@ class ResNet(Backbone):
         for unused in ("avgpool", "fc", *(f"layer{stage}" for stage in range(stages + 1, 5))):
             delattr(net, unused)
         super().__init__(name, net)
+
+    def file_weights(self, path: Path) -> Mapping[str, torch.Tensor]:
+        """A deeper ResNet has all of our layers too, but they mean nothing without the others."""
+        given, own = super().file_weights(path), self.net.state_dict()
+        stages = tuple(f"{name}." for name, _ in self.net.named_children())
+        if surplus := [key for key in given if key.startswith(stages) and key not in own]:
+            raise UserError(
+                f"model.weights={path} does not fit {self.name}, which has no {surplus[0]}; "
+                "set model.backbone to the network that the weights are for"
+            )
+        return given
 
     def forward(self, images: torch.Tensor) -> torch.Tensor:
         for layer in self.net.children():

@@ -13,6 +13,7 @@ from pit30m_retrieval.settings import Settings
 
 MAX_VOXELS = 2**28
 _FEW_COLUMNS = 40
+_NORMALISED_EXTENT = 1.5  # a turn about z carries the corners of [-1, 1] out to the root of 2
 
 
 class BevGrid(Settings):
@@ -72,7 +73,20 @@ class BevGrid(Settings):
                 "points are in metres (not normalised) and that model.grid suits the sensor",
                 stacklevel=1,
             )
+        elif self._looks_normalised(points, occupied_columns):
+            warnings.warn(
+                f"a sweep reaches no farther than {_NORMALISED_EXTENT:g} m, in a BEV grid "
+                f"{self.length_m:g} m long; check that its points are in metres (not normalised)",
+                stacklevel=1,
+            )
         return torch.from_numpy(grid)
+
+    def _looks_normalised(self, points: np.ndarray, occupied_columns: int) -> bool:
+        """In a fine grid, a normalised cloud fills too many pixels to be found by their count."""
+        side = 2 * _NORMALISED_EXTENT
+        if self.length_m <= 2 * side or occupied_columns > (side * self.pixels_per_m + 2) ** 2:
+            return False
+        return bool(np.abs(points[:, :3]).max() <= _NORMALISED_EXTENT)
 
 
 @numba.njit(cache=True, nogil=True)

@@ -3,6 +3,7 @@
 import hashlib
 import json
 import pickle
+import zipfile
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
@@ -38,7 +39,10 @@ def load_tensors(path: Path, what: str) -> Any:
     if not path.is_file():
         raise UserError(f"{what} {path} is not a file; check the path")
     try:
+        _verify_checksums(path)
         return torch.load(path, map_location="cpu", weights_only=True)
+    except (PermissionError, MemoryError):  # the file itself may be sound
+        raise
     except pickle.UnpicklingError as error:
         raise UserError(
             f"{what} {path} holds more than tensors and plain values, or is no torch file; "
@@ -48,6 +52,17 @@ def load_tensors(path: Path, what: str) -> Any:
         raise UserError(f"{what} {path} is damaged or cut short; copy it again") from error
 
 
+def _verify_checksums(path: Path) -> None:
+    """Torch writes checksums but never reads them, so a flipped bit would load as a weight."""
+    if zipfile.is_zipfile(path):
+        with zipfile.ZipFile(path) as archive:
+            for member in archive.infolist():
+                if member.CRC:  # torch can be told to write none
+                    with archive.open(member) as content:  # raises at the end of a damaged one
+                        while content.read(2**20):
+                            pass
+
+
 def read_checkpoint(path: Path) -> dict[str, Any]:
     content = load_tensors(path, "checkpoint")
     if not isinstance(content, dict) or content.get("format") != FORMAT:
@@ -55,11 +70,15 @@ def read_checkpoint(path: Path) -> dict[str, Any]:
             f"{path} is not a pit30m-retrieval checkpoint; "
             "to start from a backbone's weights, pass it as model.weights="
         )
-    if content["format_version"] > FORMAT_VERSION:
+    version = content.get("format_version")
+    if isinstance(version, int) and version > FORMAT_VERSION:
         raise UserError(
-            f"{path} has checkpoint format {content['format_version']}, and this release reads "
+            f"{path} has checkpoint format {version}, and this release reads "
             f"up to {FORMAT_VERSION}; upgrade pit30m-retrieval"
         )
+    for part, kind in (("format_version", int), ("model", dict), ("state_dict", dict)):
+        if not isinstance(content.get(part), kind):
+            raise UserError(f"checkpoint {path} is damaged: it has no `{part}`; copy it again")
     return content
 
 
@@ -70,7 +89,8 @@ def load_encoder(path: Path, trust_code: bool = False) -> Encoder:
             f"{path} builds its network by calling {json.dumps(content['model'].get('network'))}; "
             "if you trust that, add trust_code=true"
         )
-    encoder = build_encoder(content["model"])
+    with torch.random.fork_rng(devices=[]):  # the caller's random numbers stay as they were
+        encoder = build_encoder(content["model"])
     try:
         encoder.load_state_dict(content["state_dict"])
     except RuntimeError as error:
@@ -83,5 +103,11 @@ def fingerprint(encoder: Encoder) -> str:
     digest = hashlib.sha256(json.dumps(encoder.spec, sort_keys=True).encode())
     for name, tensor in sorted(encoder.state_dict().items()):
         digest.update(name.encode())
-        digest.update(tensor.cpu().contiguous().numpy().tobytes())
+        digest.update(_bytes_of(tensor))
     return digest.hexdigest()
+
+
+def _bytes_of(tensor: torch.Tensor) -> bytes:
+    if tensor.dtype == torch.bfloat16:  # which NumPy lacks
+        tensor = tensor.view(torch.int16)
+    return tensor.cpu().numpy().tobytes()
