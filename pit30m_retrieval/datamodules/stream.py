@@ -54,6 +54,7 @@ class FrameBatch:
     readable: np.ndarray  # (N,) mask
     inputs: torch.Tensor  # one for each readable frame
     problems: list[str]  # one for each of the others
+    refusal: str | None = None  # a problem that is no frame's fault, so that skipping cannot help
 
     def to(self, device: torch.device, non_blocking: bool = False) -> "FrameBatch":
         return replace(self, inputs=self.inputs.to(device, non_blocking=non_blocking))
@@ -63,6 +64,8 @@ class FrameBatch:
 
     def check(self, settings: LoaderSettings) -> None:
         """Stop at an unreadable frame, or report that it is skipped."""
+        if self.refusal:
+            raise UserError(self.refusal)
         for problem in self.problems:
             if settings.on_unreadable == "stop":
                 raise UserError(f"{problem} (loader.on_unreadable=skip goes on without it)")
@@ -76,7 +79,8 @@ class FrameDataset(Dataset[FrameBatch]):
         self, frames: FrameTable, encoder: Encoder, augmentation: Augmentation | None = None
     ) -> None:
         frames.require_sensor(encoder.sensor)
-        self.frames = frames
+        # Arrow joins all of a column's chunks for each `take`, however few rows it is for.
+        self.frames = replace(frames, columns=frames.columns.combine_chunks())
         self.sensor = encoder.sensor
         self.preprocess = encoder.preprocess
         self.augmentation = augmentation
@@ -84,7 +88,11 @@ class FrameDataset(Dataset[FrameBatch]):
     def __getitem__(self, request: FrameRequest) -> FrameBatch:
         frames = self.frames.take(request.rows)
         seeds = [()] * len(frames) if request.seeds is None else request.seeds.tolist()
-        results = list(map(self._load, frames.columns.to_pylist(), seeds))
+        try:
+            results = list(map(self._load, frames.columns.to_pylist(), seeds))
+        except UserError as error:
+            none = np.zeros(len(frames), dtype=bool)
+            return FrameBatch(request.rows, frames, none, torch.empty(0), [], refusal=str(error))
         inputs = [result for result in results if isinstance(result, torch.Tensor)]
         return FrameBatch(
             rows=request.rows,

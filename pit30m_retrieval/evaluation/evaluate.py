@@ -21,7 +21,7 @@ from pit30m_retrieval.localization.estimates import Estimates
 from pit30m_retrieval.localization.export import export_map
 from pit30m_retrieval.localization.localizer import Localizer, require_gps
 from pit30m_retrieval.localization.predictions import prediction_columns
-from pit30m_retrieval.localization.retrieval import SearchSettings, candidate_positions
+from pit30m_retrieval.localization.retrieval import SearchSettings
 from pit30m_retrieval.models.encoder import Encoder
 
 METRICS_FORMAT_VERSION = 1
@@ -97,10 +97,11 @@ def score(
     """Queries without a true position are localized and counted, but not scored."""
     database, encoder = localizer.database, localizer.encoder
     scored = np.isfinite(queries.xy).all(axis=1)
+    candidates = estimates.candidates[scored]
     errors = measure_errors(
         queries.xy[scored],
         estimates.xy[scored],
-        candidate_positions(database, estimates.candidates[scored]),
+        np.where(candidates[..., None] >= 0, database.xy[candidates.clip(0)], np.nan),
         database.xy,
         queries.gps_xy[scored],
     )

@@ -36,12 +36,14 @@ def map_frames(table: FrameTable, split: str | None = None) -> FrameTable:
     if table.has("role"):
         split = choose_split(table, split)
         rows, wanted = _in_split(table, split) & table.where("role", "map"), _describe("map", split)
+        remedy = "with a `role` column each split needs its own map, and without one it is train"
     elif table.has("split"):
         rows, wanted = table.where("split", "train"), "split=train"
+        remedy = "give the map's rows that split, or add a `role` column (map, query)"
     else:
         return table
     if not rows.any():
-        raise UserError(f"{table.source} has no map: no row has {wanted}")
+        raise UserError(f"{table.source} has no map: no row has {wanted}; {remedy}")
     return table.take(rows)
 
 

@@ -8,6 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from pit30m_retrieval.database.database import Database
+from pit30m_retrieval.database.inputs import as_positions
 from pit30m_retrieval.datamodules.encoding import EncodedBatch, encode_batches
 from pit30m_retrieval.datamodules.stream import LoaderSettings
 from pit30m_retrieval.errors import UserError
@@ -60,13 +61,13 @@ class Localizer:
         if given is None:
             argument = "image" if sensor == "image" else "points"
             raise UserError(f"this map was made with {self.encoder.name}, which needs {argument}=")
+        gps_xy = None if gps is None else as_positions(gps, "gps", single_row=True)
         reading = as_image(given) if sensor == "image" else as_points(given)
         try:
             inputs = self.encoder.preprocess(reading)[None]
         except UnusableReadingError:
             return Estimates.unanswered(1, 1, Outcome.UNREADABLE).one(0, sensor)
         descriptors = self.encoder.describe(inputs)
-        gps_xy = None if gps is None else np.asarray(gps, dtype=np.float64)
         return retrieve(self.database, sensor, descriptors, gps_xy, self.search).one(0, sensor)
 
     def localize_frames(self, queries: FrameTable, loader: LoaderSettings) -> Estimates:
@@ -96,6 +97,11 @@ def require_same_coordinates(queries: FrameTable, database: Database) -> None:
         raise UserError(
             f"{queries.source} is in latitude and longitude, but the map does not name its "
             "projection; give the queries in the map's metres, or export it with a `crs` column"
+        )
+    if queries.crs and queries.crs != database.crs:
+        raise UserError(
+            f"{queries.source} is projected into {queries.crs}, and the map into {database.crs}; "
+            "read the queries with the map's projection"
         )
 
 

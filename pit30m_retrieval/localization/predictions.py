@@ -5,6 +5,7 @@ import pyarrow as pa
 
 from pit30m_retrieval.database.database import Database
 from pit30m_retrieval.frames.table import QUATERNION, FrameTable, Sensor
+from pit30m_retrieval.geometry.geodesy import unproject
 from pit30m_retrieval.geometry.poses import quaternions_from_rotations
 from pit30m_retrieval.localization.estimates import Estimates
 
@@ -29,4 +30,7 @@ def prediction_columns(
         "accepted": estimates.accepted,
         "outcome": pa.array(estimates.outcome, pa.string()),
     }
+    if database.crs:  # a user who gave degrees has never seen the projection that x and y are in
+        columns["lat"], columns["lon"] = unproject(estimates.xy, database.crs)
+        columns["crs"] = pa.repeat(database.crs, len(queries))
     return pa.table(columns)

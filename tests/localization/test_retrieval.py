@@ -1,0 +1,37 @@
+import numpy as np
+import pytest
+
+from pit30m_retrieval.database.database import Database
+from pit30m_retrieval.localization.retrieval import SearchSettings, retrieve
+
+XY = np.array([[0.0, 0], [1, 0], [100, 0]]) + np.array([585_000.001, 4_477_000.001])
+
+
+@pytest.fixture(scope="module")
+def database(tmp_path_factory):
+    return Database.from_arrays(tmp_path_factory.mktemp("map"), [[0.0], [2], [8]], XY)
+
+
+@pytest.mark.parametrize("count", [1, 19, 20, 21])
+def test_more_candidates_than_frames_in_batches_of_any_size(database, count):
+    found = retrieve(database, "lidar", np.full((count, 1), 8.0), None, SearchSettings())
+    assert (found.candidates == [2, 1, 0] + [-1] * 22).all()
+    assert (found.distances[:, :3] == [0, 6, 8]).all() and (found.xy == XY[2]).all()
+
+
+def test_confidence_compares_with_the_best_candidate_from_another_place(database):
+    found = retrieve(database, "lidar", np.array([[0], [3], [4.75]]), None, SearchSettings())
+    assert found.confidence == pytest.approx([1, 1 - 1 / 5, 1 - 2.75 / 3.25])
+    assert found.accepted.tolist() == [True, True, False]
+
+
+@pytest.mark.parametrize(
+    ("when_empty", "outcome", "match"),
+    [("miss", "empty_neighbourhood", -1), ("global", "global_fallback", 2)],
+)
+def test_an_empty_neighbourhood_has_a_counted_outcome(database, when_empty, outcome, match):
+    fixes, search = np.array([XY[0], XY[0] + 50, [np.nan] * 2]), {"when_empty": when_empty}
+    found = retrieve(database, "lidar", np.full((3, 1), 8.0), fixes, SearchSettings(**search))
+    assert found.candidates[:, 0].tolist() == [1, match, match]
+    assert (found.counts()["matched"], found.counts()[outcome]) == (1, 2)
+    assert np.isnan(found.xy[1:]).all() == (match < 0) != found.accepted[1:].any()
