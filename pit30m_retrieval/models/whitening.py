@@ -62,6 +62,8 @@ class Whitening(nn.Module):
         self.assign(weight, -weight @ mean)
 
     def _load_from_state_dict(self, state: Mapping[str, Any], prefix: str, *others: Any) -> None:
+        if self.size is None:  # a checkpoint need not hold what its model does not use
+            state = {prefix + "weight": self.weight, prefix + "bias": self.bias, **state}
         if prefix + "weight" in state and prefix + "bias" in state:  # the fit decides the shapes
             self.assign(*(torch.empty_like(state[prefix + name]) for name in ("weight", "bias")))
         super()._load_from_state_dict(state, prefix, *others)

@@ -54,6 +54,18 @@ def test_one_file_rebuilds_the_encoder_without_its_starting_weights(path, tmp_pa
     assert fingerprint(loaded) == fingerprint(encoder)
 
 
+def test_whitening_may_be_absent_only_from_a_model_that_has_none(path):
+    expected, content = describe(load_encoder(path)), torch.load(path, weights_only=True)
+    del content["state_dict"]["whitening.weight"], content["state_dict"]["whitening.bias"]
+    del content["model"]["whitening_size"]
+    torch.save(content, path)
+    np.testing.assert_array_equal(describe(load_encoder(path)), expected)
+    content["model"]["whitening_size"] = 4
+    torch.save(content, path)
+    with pytest.raises(UserError, match="do not fit"):
+        load_encoder(path)
+
+
 def test_fingerprints_tell_weights_and_preprocessing_apart():
     encoders = [new_encoder(SPEC, 0), new_encoder(SPEC, 0), new_encoder(SPEC, 1)]
     encoders += [new_encoder(SPEC | {"image_size": [32, 32]}, 0), new_encoder(SPEC, 0).bfloat16()]
