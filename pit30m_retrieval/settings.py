@@ -2,7 +2,7 @@
 
 import importlib
 import pkgutil
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from types import ModuleType
 from typing import Annotated, Any, Self
 
@@ -31,16 +31,29 @@ class Settings(BaseModel):
             return cls.model_validate(dict(values))
         except ValidationError as error:
             problem = error.errors()[0]
-            name = ".".join(str(part) for part in (prefix, *problem["loc"]) if part != "")
+            name = ".".join(filter(None, (prefix, *_setting_names(values, problem["loc"]))))
             if problem["type"] == "extra_forbidden":
                 message = f"{name} is not a setting; add `--cfg job` to list them"
+            elif problem["type"] == "missing" and isinstance(problem["loc"][-1], int):
+                message = f"{name}={problem['input']} holds too few values"
             elif problem["type"] == "missing" or problem["input"] is None:
                 message = f"{name} is not set; add {name}=..."
             elif problem["type"] == "value_error":
                 message = f"{name}: {problem['ctx']['error']}".removeprefix(": ")
+            elif problem["type"] in ("tuple_type", "list_type"):
+                message = f"{name} takes a list; write {name}=[{problem['input']}]"
             else:
                 message = f"{name}={problem['input']}: {problem['msg'].lower()}"
             raise UserError(message) from None
+
+
+def _setting_names(values: Any, location: Sequence[int | str]) -> Iterator[str]:
+    """pydantic's location, less the list positions and type names that it ends in."""
+    for part in location:
+        if not isinstance(values, Mapping):
+            return
+        yield str(part)
+        values = values.get(part)
 
 
 def import_choice(package: str, setting: str, name: object) -> ModuleType:

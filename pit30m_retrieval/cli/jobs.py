@@ -8,6 +8,7 @@ from typing import Annotated, Any, Literal
 
 from pydantic import AfterValidator, NonNegativeInt
 
+from pit30m_retrieval import ranks
 from pit30m_retrieval.cli.console import start_logging
 from pit30m_retrieval.datamodules.encoding import frame_sampler
 from pit30m_retrieval.datamodules.stream import LoaderSettings
@@ -57,6 +58,7 @@ class EncoderJob(InferenceJob):
         sample = frame_sampler(encoder, map_frames, self.loader, self.seed)
         encoder.fit_start(sample)
         encoder.fit_finish(sample)
+        ranks.share_tensors(encoder.state_dict().values())  # a fit on a GPU does not repeat exactly
         return encoder
 
 

@@ -8,33 +8,51 @@ from hydra.core.override_parser.overrides_parser import OverridesParser
 from hydra.core.override_parser.types import Quote, QuotedString
 from hydra.errors import HydraException
 
-_ASSIGNMENT = re.compile(r"(\+{0,2}[\w.@/]+)=(.+)", re.DOTALL)
+from pit30m_retrieval.errors import UserError
+
+_ASSIGNMENT = re.compile(r"([+~]{0,2}[\w.@/]+)=(.*)", re.DOTALL)
 _PATH_KEY = re.compile(r"(.*[._+])?(path|dir|checkpoint|database|weights|file)")
 _SWEEP_FLAGS = {"-m", "--multirun"}
+_OTHER_FLAGS = re.compile(
+    r"-(c|p|i|cd)|--(cfg|package|info|resolve|config-dir|hydra-help)(=.*)?", re.DOTALL
+)
 
 
 def protect_overrides(arguments: Sequence[str]) -> list[str]:
     """Quote the values that Hydra would refuse or misread; leave sweeps, lists and `${...}` be."""
     sweeping = bool(_SWEEP_FLAGS.intersection(arguments))
-    protected = []
+    settings, flags = [], []
     for argument in arguments:
         if assignment := _ASSIGNMENT.fullmatch(argument):
             key, value = assignment.groups()
-            argument = f"{key}={_protect(key, value, sweeping)}"
-        protected.append(argument)
-    return protected
+            settings.append(f"{key}={_protect(key, value, sweeping)}")
+        elif argument.startswith("-"):
+            if argument not in _SWEEP_FLAGS and not _OTHER_FLAGS.fullmatch(argument):
+                raise UserError(f"{argument} is not an option; settings are written name=value")
+            flags.append(argument)
+        elif flags and flags[-1] not in _SWEEP_FLAGS and _OTHER_FLAGS.fullmatch(flags[-1]):
+            flags.append(argument)  # that flag's value
+        elif argument.startswith("~"):
+            settings.append(argument)
+        else:
+            raise UserError(
+                f"{argument} is not a setting; write name=value, in quotes if it holds a space"
+            )
+    return settings + flags  # Hydra refuses a flag between two settings
 
 
 def _protect(key: str, value: str, sweeping: bool) -> str:
     if not _PATH_KEY.fullmatch(key):
         return value if _parses(value) else _quote(value)
+    if not value:  # an unset shell variable must not come to mean the working directory
+        raise UserError(f"{key}= is empty; give a path")
     if value != "null" and os.path.lexists(value):
         return _quote(value.replace("${", r"\${"))
     if value == "null" or (value[0] in "'\"" and _parses(value)):
         return value
-    if value.startswith("[") and value.endswith("]"):
-        items = (_protect(key, item.strip(), False) for item in value[1:-1].split(",") if item)
-        return f"[{','.join(items)}]"
+    if value.startswith("[") and value.endswith("]") and not key.endswith("dir"):
+        items = filter(None, (item.strip() for item in value[1:-1].split(",")))
+        return f"[{','.join(_protect(key, item, False) for item in items)}]"
     if sweeping and "," in value and "${" not in value:
         return ",".join(_protect(key, item, False) for item in value.split(",") if item)
     return _quote(value)  # an interpolation works inside quotes too

@@ -25,6 +25,7 @@ COMMANDS = {
         (
             "experiment=smoke data.path=frames.csv output_dir=run",
             "model=bev_resnet50 tuples.positive_radius_m=1.5 data.path=frames.csv output_dir=run",
+            "hydra/launcher=slurm trainer.devices=4 data.path=frames.csv output_dir=run",
         ),
         ("experiment", "model", "loss", "data", "logger"),
     ),

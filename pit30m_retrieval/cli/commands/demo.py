@@ -8,6 +8,7 @@ from pydantic import NonNegativeInt, PositiveFloat, PositiveInt
 
 from pit30m_retrieval.cli.hydra_app import compose
 from pit30m_retrieval.cli.jobs import UserPath
+from pit30m_retrieval.datamodules.encoding import frame_sampler
 from pit30m_retrieval.evaluation.evaluate import evaluate, score
 from pit30m_retrieval.evaluation.printout import format_rows, reference_rows
 from pit30m_retrieval.frames.splits import benchmark_frames
@@ -69,6 +70,7 @@ def _train_and_score(table: FrameTable, settings: TrainingSettings, folder: Path
     map_frames, queries = benchmark_frames(table)
     loader, device = settings.loader, settings.trainer.device
     start = new_encoder(settings.model, settings.seed).to(device)
+    start.fit_start(frame_sampler(start, map_frames, loader, settings.seed))  # as training does
     untrained = evaluate(
         start, map_frames, queries, folder, loader, SearchSettings(), settings.metrics
     )

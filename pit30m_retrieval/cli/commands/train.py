@@ -7,7 +7,9 @@ from pit30m_retrieval import ranks
 from pit30m_retrieval.cli.hydra_app import compose, typed_overrides
 from pit30m_retrieval.cli.jobs import UserPath, run_on_ranks
 from pit30m_retrieval.datasets.source import DataSource
+from pit30m_retrieval.errors import UserError
 from pit30m_retrieval.evaluation.evaluate import check_benchmark, evaluate_each
+from pit30m_retrieval.evaluation.metrics import MetricSettings
 from pit30m_retrieval.evaluation.printout import format_metrics
 from pit30m_retrieval.frames.splits import benchmark_frames
 from pit30m_retrieval.frames.table import FrameTable
@@ -50,7 +52,7 @@ def _train(job: TrainJob) -> None:
     if searches:
         _test(best, table, searches, job)
     elif ranks.rank() == 0:
-        print("To score it:", shlex.join(_eval_command(best, job)))
+        print(_next_step(best, table, job))
 
 
 def _test(best: Path, table: FrameTable, searches: list[SearchSettings], job: TrainJob) -> None:
@@ -64,8 +66,21 @@ def _test(best: Path, table: FrameTable, searches: list[SearchSettings], job: Tr
         print(f"\n{format_metrics(evaluation.metrics)}\n\nResults are in {folder}")
 
 
-def _eval_command(best: Path, job: TrainJob) -> list[str]:
-    command = ["pit30m-retrieval", "eval", f"checkpoint={best}"]
-    command += [*job.data_overrides, f"data.path={job.data.path}"]
-    command.append(f"output_dir={job.output_dir / 'eval'}")
-    return [*command, "trust_code=true"] if runs_code(job.model) else command
+def _next_step(best: Path, table: FrameTable, job: TrainJob) -> str:
+    """A command to paste: `eval`, or `export` if the table has no queries to score."""
+    settings = [f"checkpoint={best}", *job.data_overrides, f"data.path={job.data.path}"]
+    if job.loader.on_unreadable == "skip":
+        settings.append("loader.on_unreadable=skip")
+    if runs_code(job.model):
+        settings.append("trust_code=true")
+    try:
+        check_benchmark(
+            benchmark_frames(table, job.data.split)[1], SearchSettings(), MetricSettings()
+        )
+    except UserError:
+        settings.append(f"output_dir={job.output_dir / 'map'}")
+        return f"To make a map with it: pit30m-retrieval export {shlex.join(settings)}"
+    if job.metrics.match_radius_m != MetricSettings().match_radius_m:
+        settings.append(f"metrics.match_radius_m={job.metrics.match_radius_m:g}")
+    settings.append(f"output_dir={job.output_dir / 'eval'}")
+    return f"To score it: pit30m-retrieval eval {shlex.join(settings)}"
