@@ -109,13 +109,6 @@ def test_code_named_in_a_file_runs_only_when_trusted(run_cli, succeed, tiny_city
         succeed(*command, data, "trust_code=true")
 
 
-def test_a_sweep_gives_each_job_its_folder(succeed, quick):
-    succeed("train", *quick, "-m", "optimizer.lr=0.1,0.01", "output_dir=my sweep (1)")
-    jobs = sorted(Path("my sweep (1)").glob("*/settings.json"))
-    assert [json.loads(job.read_text())["optimizer"]["lr"] for job in jobs] == [0.1, 0.01]
-    assert [path.name for path in Path().iterdir()] == ["my sweep (1)"]
-
-
 def test_the_demo_prints_the_table_for_both_sensors(succeed):
     out = succeed("demo", "route_length_m=6", "max_steps=1", "output_dir=demo")
     assert "Synthetic city with simulated GPS: 6 test queries, 36 map frames" in out

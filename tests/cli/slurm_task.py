@@ -1,0 +1,32 @@
+"""A task of test_clusters.py: runs commands, and prints its weights' fingerprint as it goes."""
+
+import json
+import sys
+
+import torch
+
+from pit30m_retrieval import ranks
+from pit30m_retrieval.cli.main import main
+from pit30m_retrieval.models.checkpoint import fingerprint
+from pit30m_retrieval.models.cnn import CnnEncoder
+from pit30m_retrieval.training.validation import Validator
+
+fit_start, validate = CnnEncoder.fit_start, Validator.__call__
+
+
+def fit_differently_on_each_rank(self, sample):
+    fit_start(self, sample)
+    with torch.no_grad():
+        for parameter in self.pooling.parameters():
+            parameter += ranks.rank()
+
+
+def validate_aloud(self, encoder):
+    print("weights", fingerprint(encoder))
+    return validate(self, encoder)
+
+
+if __name__ == "__main__":
+    CnnEncoder.fit_start, Validator.__call__ = fit_differently_on_each_rank, validate_aloud
+    for command in json.loads(sys.argv[1]):
+        main(command)

@@ -1,0 +1,57 @@
+import os
+
+import pytest
+
+from pit30m_retrieval.errors import UserError
+from pit30m_retrieval.training import launch as launching
+from pit30m_retrieval.training.launch import Hardware, launch
+
+SIXTH_OF_EIGHT = {
+    "SLURM_JOB_ID": "1230042",
+    "SLURM_PROCID": "5",
+    "SLURM_STEP_NUM_TASKS": "8",
+    "SLURM_STEP_NODELIST": "gpu[017,020-021]",
+}
+
+
+@pytest.fixture
+def how_it_runs(monkeypatch):
+    """Launches in this environment, but starts no process and meets no other."""
+
+    def run(environment, **hardware):
+        ways = []
+        monkeypatch.setattr(os, "environ", dict(environment))
+        monkeypatch.setattr(launching, "_run_in_group", lambda *_: ways.append("joins"))
+        monkeypatch.setattr(launching, "_spawn", lambda *_: ways.append("spawns"))
+        launch(lambda: ways.append("alone"), Hardware(**hardware))
+        return ways
+
+    return run
+
+
+def test_a_slurm_task_finds_its_place(how_it_runs):
+    assert how_it_runs(SIXTH_OF_EIGHT, devices=4, num_nodes=2) == ["joins"]
+    assert os.environ == SIXTH_OF_EIGHT | {
+        "MASTER_ADDR": "gpu017",
+        "MASTER_PORT": "15042",
+        "RANK": "5",
+        "LOCAL_RANK": "1",
+        "GROUP_RANK": "1",
+        "LOCAL_WORLD_SIZE": "4",
+        "WORLD_SIZE": "8",
+    }
+
+
+def test_processes_are_started_only_where_nothing_else_has(how_it_runs, monkeypatch):
+    assert how_it_runs({}) == ["alone"]
+    assert how_it_runs({"LOCAL_RANK": "1", "WORLD_SIZE": "2"}, devices=2) == ["joins"]
+    assert how_it_runs({"SLURM_JOB_ID": "7", "SLURM_NTASKS": "2"}, devices=2) == ["spawns"]
+    from_a_shell = SIXTH_OF_EIGHT | {"SLURM_PTY_PORT": "1"}
+    for is_terminal, way in ((True, "spawns"), (False, "joins")):
+        monkeypatch.setattr(os, "isatty", lambda _, answer=is_terminal: answer)
+        assert how_it_runs(from_a_shell, devices=8) == [way]
+
+
+def test_more_tasks_than_devices_are_refused(how_it_runs):
+    with pytest.raises(UserError, match="is 4, but 8 were started"):
+        how_it_runs(SIXTH_OF_EIGHT, devices=4)
