@@ -21,7 +21,7 @@ from pit30m_retrieval.settings import Settings
 from pit30m_retrieval.training.slurm import scheduled_task
 
 # The other ranks wait while the first fits a whitening or searches a whole city.
-_LONGEST_WAIT = timedelta(hours=3)
+_LONGEST_WAIT = timedelta(hours=1)
 
 
 class Hardware(Settings):

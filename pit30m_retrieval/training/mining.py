@@ -70,7 +70,7 @@ class HardNegativeMiner:
         encoded = encode_frames(self.encoder, self.frames.take(cached), self.loader, "Mining")
         cached = cached[encoded.readable]
         descriptors = torch.from_numpy(encoded.descriptors).to(self.encoder.device)
-        log.info("Mining cache: %d frames, %.0f MB", len(cached), encoded.descriptors.nbytes / 1e6)
+        log.info("Mining cache: %d frames, %.1f MB", len(cached), encoded.descriptors.nbytes / 1e6)
 
         count = min(self.settings.hard_negatives, len(cached))
         mined = np.full((len(distinct), self.settings.hard_negatives), -1)

@@ -66,7 +66,7 @@ def test_a_sweep_gives_each_job_its_folder_and_its_wandb_run(run_cli, quick, mon
     finally:
         wandb.teardown()
     assert result.code == 0, result.err
-    assert os.listdir() == ["a (1)"]
+    assert list(Path().iterdir()) == [Path("a (1)")]
     for job, rate in ((Path("a (1)/0"), 0.1), (Path("a (1)/1"), 0.01)):
         assert json.loads((job / "settings.json").read_text())["optimizer"]["lr"] == rate
         (record,) = job.glob("wandb/offline-run-*/*.wandb")

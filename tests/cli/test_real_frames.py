@@ -7,6 +7,7 @@ from pathlib import Path
 import pytest
 
 from pit30m_retrieval.cli.usage import group_choices
+from pit30m_retrieval.models.checkpoint import read_checkpoint
 
 # The first two need published weights, and the last a network of the user's.
 UNAVAILABLE = {"netvlad_oob", "megaloc", "module"}
@@ -44,6 +45,10 @@ def test_every_model_trains_exports_and_localizes(model, real_data, run_cli):
     for command in commands:
         result = run_cli(*command, "data.path=frames.csv")
         assert result.code == 0, result.err
+
+    # Several processes wait for a gradient of every parameter, and Adam has a state for each.
+    if adam := read_checkpoint(Path("run/last.ckpt"))["training"]["optimizer"]:
+        assert sorted(adam["state"]) == adam["param_groups"][0]["params"]
 
     # The map's own frames find themselves.
     answers = csv.DictReader(Path("answers/predictions.csv").read_text().splitlines())
