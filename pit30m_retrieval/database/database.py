@@ -38,7 +38,7 @@ class Database:
         self.dtype = manifest.dtype
         self.crs = manifest.crs
         self.encoder = manifest.encoder
-        self._manifest = manifest
+        self.manifest = manifest
         self._segments: list[Segment] = []
         self._count = 0
         for entry in manifest.segments:
@@ -93,7 +93,7 @@ class Database:
 
     def __reduce__(self) -> tuple[Any, ...]:
         """Pickle as a reference: the default would copy the mapped files."""
-        return type(self), (self.path, self._manifest)
+        return type(self), (self.path, self.manifest)
 
     def search(
         self, queries: ArrayLike, k: int = 1, near: ArrayLike | None = None, radius_m: float = 20
@@ -155,18 +155,18 @@ class Database:
 
     def attachment(self, name: str) -> Path | None:
         """The file or folder that was attached under this name, if any."""
-        if name not in self._manifest.attachments:
+        if name not in self.manifest.attachments:
             return None
-        relative: str = self._manifest.attachments[name]["path"]
+        relative: str = self.manifest.attachments[name]["path"]
         if not (self.path / relative).exists():
             raise damaged(self.path, relative, "is missing")
         return self.path / relative
 
     def verify(self) -> None:
         """Read every file, and name the first that does not match its checksum."""
-        check_files(self.path, self._manifest.files, checksums=True)
-        for listing in self._manifest.listings:
-            check_files(self.path, self._manifest.listed_files(self.path, listing), checksums=True)
+        check_files(self.path, self.manifest.files, checksums=True)
+        for listing in self.manifest.listings:
+            check_files(self.path, self.manifest.listed_files(self.path, listing), checksums=True)
 
     def _frame_table(self, pieces: list[pa.Table]) -> FrameTable:
         columns = pa.concat_tables(pieces, promote_options="permissive")

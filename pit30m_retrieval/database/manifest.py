@@ -67,6 +67,10 @@ class Manifest:
         return json.dumps({**content, "sha256": _content_digest(content)}, indent=2) + "\n"
 
     @property
+    def segment_folders(self) -> list[str]:
+        return [entry["folder"] for entry in self.segments]
+
+    @property
     def listings(self) -> list[str]:
         """The files that list attached folders, which may be too large for the manifest."""
         return [entry["listing"] for entry in self.attachments.values() if "listing" in entry]

@@ -3,6 +3,7 @@
 import json
 import os
 import shutil
+import uuid
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
@@ -42,6 +43,21 @@ class Transaction:
             self._lock.release()
             raise
 
+    def new_folder(self, kind: str) -> Path:
+        """A staged folder. Its fresh name lets it lie beside the old map until the commit."""
+        folder = self.staging / f"{kind}-{uuid.uuid4().hex[:12]}"
+        folder.mkdir()
+        return folder
+
+    def current_version_of(self, opened: Manifest) -> Manifest:
+        """The manifest as it is now, provided that the map has only grown since it was opened."""
+        current = Manifest.read(self.root)
+        if current.segment_folders[: len(opened.segments)] != opened.segment_folders:
+            raise UserError(
+                f"the map at {self.root} was replaced after it was opened; run this again"
+            )
+        return current
+
     def commit(self, manifest: Manifest) -> None:
         """Move the staged folders in, then the manifest, whose rename switches the maps."""
         new_files = _files_of(manifest, self.staging)
@@ -51,7 +67,8 @@ class Transaction:
         for path in [*self.staging.rglob("*"), self.staging]:
             _flush(path)
         for folder in sorted(_top_folders(new_files)):
-            (self.staging / folder).replace(self.root / folder)
+            if (self.staging / folder).exists():  # else the old map has it already
+                (self.staging / folder).replace(self.root / folder)
         _flush(self.root)
         (self.staging / MANIFEST_NAME).replace(self.root / MANIFEST_NAME)
         _flush(self.root)
