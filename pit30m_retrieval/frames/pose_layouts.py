@@ -1,0 +1,103 @@
+"""Which columns of a pose file hold the time, the position and the orientation."""
+
+import re
+from dataclasses import dataclass, replace
+
+import pyarrow.compute as pc
+
+from pit30m_retrieval.errors import UserError
+from pit30m_retrieval.frames.column_names import is_known, squeeze
+from pit30m_retrieval.frames.number_rows import NumberRows
+from pit30m_retrieval.frames.text import decode_text
+
+_HEADER_SEARCH_LINES = 100
+_TABLE_POSITIONS = {"x", "xm", "easting", "east", "utmx", "lat", "latitude", "image", "lidar"}
+_MEANINGS = {
+    "time": r"(time(stamp)?|stamp|ts?|frameid|sec(ond)?s?)(s|sec|seconds|[mun]s)?",
+    "nsec": r"n(ano)?secs?",
+    "scale": "scale",
+    **{axis: rf"(t|p|prsr|trans?|translation|pos|position)?{axis}m?" for axis in "xyz"},
+    **{f"q{axis}": rf"(q|qrs|quat|quaternion|orientation){axis}" for axis in "xyzw"},
+}
+_POSE = ("x", "y", "z", "qx", "qy", "qz", "qw")
+
+
+@dataclass(frozen=True)
+class PoseLayout:
+    time: tuple[tuple[int, str], ...]  # columns to add up, each with the name of its unit
+    position: tuple[int, ...]
+    orientation: tuple[int, ...]  # a quaternion as x, y, z, w, or a matrix row after row
+    scale: int | None = None
+
+
+TUM = PoseLayout(((0, "timestamp"),), (1, 2, 3), (4, 5, 6, 7))
+EUROC = PoseLayout(((0, "timestamp_ns"),), (1, 2, 3), (5, 6, 7, 4))
+FOUR_SEASONS = replace(TUM, time=EUROC.time, scale=8)
+_KITTI = PoseLayout((), (3, 7, 11), (0, 1, 2, 4, 5, 6, 8, 9, 10))
+_BY_WIDTH = {
+    8: TUM,
+    9: PoseLayout(((0, "timestamp"), (1, "timestamp_ns")), (2, 3, 4), (5, 6, 7, 8)),
+    10: FOUR_SEASONS,
+    11: FOUR_SEASONS,
+    12: _KITTI,
+    13: PoseLayout(TUM.time, (4, 8, 12), tuple(i + 1 for i in _KITTI.orientation)),
+    16: _KITTI,
+    17: EUROC,
+}
+
+
+def names_table_columns(content: bytes, source: str) -> bool:
+    """Whether the file has the header of a frame table, and not that of a plain pose file."""
+    top = decode_text(content, source)[: 2**20].split("\n", _HEADER_SEARCH_LINES)[:-1]
+    for line in top:
+        names = [name for name in re.split("[,;|\t]", line) if name.strip()]
+        if sum(map(is_known, names)) >= 2 and _TABLE_POSITIONS & set(map(squeeze, names)):
+            meanings = [_meaning(name) for name in names]
+            return None in meanings or not set(_POSE) <= set(meanings)
+    return False
+
+
+def find_layout(rows: NumberRows) -> PoseLayout:
+    width = len(rows.columns)
+    for line in reversed(rows.preamble):
+        if layout := _from_header(line, width, rows.origin.source):
+            return layout
+    if width not in _BY_WIDTH:
+        raise rows.origin.error(
+            0, f"it has {width} numbers; a pose has 8 (TUM), 12 (KITTI) or 17 (EuRoC)"
+        )
+    in_ns = pc.all(pc.match_substring_regex(rows.columns[0], r"^\d{18,19}$")).as_py()
+    # EuRoC and UMA-VI put qw first in such rows, and 4Seasons puts it last.
+    unclear = width == 8 and in_ns and rows.separator != " "
+    # Other tools also write 9 to 11 numbers, with other meanings.
+    whole = pc.all(pc.match_substring_regex(rows.columns[1], r"^\d{1,9}$")).as_py()
+    if unclear or (width == 9 and not whole) or (width in (10, 11) and not in_ns):
+        raise UserError(
+            f"{rows.origin.source} does not say what its columns are; add a header such as "
+            "`timestamp,tx,ty,tz,qw,qx,qy,qz`, in the file's order"
+        )
+    return _BY_WIDTH[width]
+
+
+def _meaning(name: str) -> str | None:
+    key = squeeze(name)
+    return next((kind for kind, form in _MEANINGS.items() if re.fullmatch(form, key)), None)
+
+
+def _from_header(line: str, width: int, source: str) -> PoseLayout | None:
+    line = re.sub(r"^[\"#%/\s]+(\w+:\s)?", "", line)
+    names = re.split("[,;|\t]" if re.search("[,;|\t]", line) else r"\s+(?![\s\[(])", line)
+    meanings = [_meaning(name) for name in names]
+    if not set(_POSE) <= set(meanings):
+        return None
+    at = {kind: meanings.index(kind) for kind in meanings if kind}
+    if max(at.values()) >= width:
+        raise UserError(f"{source}: its header names more columns than the {width} in its rows")
+    time = []
+    if "time" in at:
+        unit = re.search(r"[mun]s$", squeeze(names[at["time"]]))
+        time.append((at["time"], f"timestamp_{unit[0]}" if unit else "timestamp"))
+    if "nsec" in at:
+        time.append((at["nsec"], "timestamp_ns"))
+    pose = tuple(at[kind] for kind in _POSE)
+    return PoseLayout(tuple(time), pose[:3], pose[3:], at.get("scale"))
