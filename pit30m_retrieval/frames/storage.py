@@ -35,7 +35,7 @@ def read_bytes(location: str, max_bytes: int) -> bytes:
         content = _fetch(location, max_bytes)
         # The name counts too, as a headerless cloud may start with any bytes.
         if content.startswith(_GZIP_MAGIC) and without_query(location).lower().endswith(".gz"):
-            return _read_bounded(gzip.GzipFile(fileobj=io.BytesIO(content)), max_bytes)
+            return read_bounded(gzip.GzipFile(fileobj=io.BytesIO(content)), max_bytes)
         return content
     except FileNotFoundError as error:
         raise UserError("there is no such file") from error
@@ -55,11 +55,11 @@ def _fetch(location: str, max_bytes: int) -> bytes:
         check_limit(size, max_bytes, "bytes")
         with path.open("rb") as file:
             # Pipes and devices report a size of 0, however much they hold.
-            return file.read(size) if size else _read_bounded(file, max_bytes)
+            return file.read(size) if size else read_bounded(file, max_bytes)
     try:
         with _open_url(location) as remote:
             check_limit(getattr(remote, "size", None) or 0, max_bytes, "bytes")
-            return _read_bounded(remote, max_bytes)
+            return read_bounded(remote, max_bytes)
     except (OSError, UserError):
         raise
     except Exception as error:  # each fsspec back end has error types of its own
@@ -75,7 +75,7 @@ def _open_url(url: str) -> AbstractContextManager[IO[bytes]]:
     return filesystem.open(path, "rb", **options)
 
 
-def _read_bounded(file: IO[bytes] | gzip.GzipFile, max_bytes: int) -> bytes:
+def read_bounded(file: IO[bytes] | gzip.GzipFile, max_bytes: int) -> bytes:
     content = io.BytesIO()
     while block := file.read(_BLOCK_BYTES):
         if content.tell() + len(block) > max_bytes:

@@ -1,0 +1,52 @@
+"""Pit30M's sweeps: an `.npz` archive inside an LZ4 frame."""
+
+import io
+import zipfile
+import zlib
+from collections.abc import Sequence
+
+import lz4.frame
+import numpy as np
+
+from pit30m_retrieval.errors import UserError
+from pit30m_retrieval.frames import limits
+from pit30m_retrieval.frames.storage import describe, read_bounded
+
+_LZ4_MAGIC = b"\x04\x22\x4d\x18"
+_POINTS = "points_H_sensor"  # `points` is in the log's frame, up to kilometres from the sensor
+
+
+def parse_pit30m(content: bytes) -> np.ndarray:
+    """(N, 4) float32 in the sensor's frame, with intensity in 0-1."""
+    if content.startswith(_LZ4_MAGIC):
+        try:
+            content = read_bounded(lz4.frame.open(io.BytesIO(content)), limits.MAX_FRAME_BYTES)
+        except (RuntimeError, EOFError) as error:
+            raise UserError(f"its LZ4 frame is damaged or cut short ({describe(error)})") from error
+    xyz, intensity = read_npz(content, (_POINTS, "intensity"))
+    if xyz.ndim != 2 or xyz.shape[1] != 3 or intensity.size != len(xyz):
+        raise UserError(
+            f"`{_POINTS}` of the shape {xyz.shape} and `intensity` of the shape "
+            f"{intensity.shape} are no sweep"
+        )
+    limits.check_limit(len(xyz), limits.MAX_CLOUD_POINTS, "points")
+    points = np.empty((len(xyz), 4), dtype=np.float32)
+    points[:, :3] = xyz
+    points[:, 3] = intensity.ravel().astype(np.float32) / 255
+    return points
+
+
+def read_npz(content: bytes, names: Sequence[str]) -> list[np.ndarray]:
+    """These arrays of an archive. `np.load` would allocate whatever their headers claim."""
+    from pit30m_retrieval.frames.clouds import parse_npy  # which imports this module
+
+    try:
+        with zipfile.ZipFile(io.BytesIO(content)) as archive:
+            members = {entry.filename.removesuffix(".npy"): entry for entry in archive.infolist()}
+            for name in names:
+                if name not in members:
+                    raise UserError(f"it holds no `{name}`, only {', '.join(members)}")
+                limits.check_limit(members[name].file_size, limits.MAX_FRAME_BYTES, "bytes")
+            return [parse_npy(archive.read(members[name])) for name in names]
+    except (zipfile.BadZipFile, zlib.error, EOFError, RuntimeError) as error:
+        raise UserError(f"it is no whole `.npz` archive ({describe(error)})") from error
