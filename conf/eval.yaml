@@ -8,9 +8,10 @@ defaults:
   - refine: none
   - _hydra
 
-# Give one of checkpoint, database (a map from `export`) and model.
+# Give one of checkpoint, database (a map from `export`) and model. A list, [a,b], is fused.
 checkpoint: null
 database: null
 output_dir: outputs/eval
 seed: 0  # for what a model= fits on the map
 trust_code: false  # open an encoder made with model=module, which runs the code that it names
+pose_files: []  # also write the answers as these: tum, kitti

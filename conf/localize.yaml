@@ -6,6 +6,7 @@ defaults:
   - refine: none
   - _hydra
 
-database: null
+database: null  # a list, [camera-map,lidar-map], is fused
 output_dir: outputs/localize
 trust_code: false  # open an encoder made with model=module, which runs the code that it names
+pose_files: []  # also write the answers as these: tum, kitti

@@ -63,7 +63,7 @@ def typed_overrides() -> list[str]:
 
 def _run_jobs(command: str) -> None:
     try:
-        hydra.main(str(CONF_DIR), command, version_base="1.3")(_run_job)()
+        hydra.main(str(CONF_DIR), command.replace("-", "_"), version_base="1.3")(_run_job)()
     except _PastHydra as carrier:
         raise carrier.error from carrier.error.__cause__
 

@@ -4,7 +4,7 @@ import logging
 from collections.abc import Callable
 from functools import partial
 from pathlib import Path
-from typing import Annotated, Any, Literal
+from typing import Annotated, Any
 
 from pydantic import AfterValidator, NonNegativeInt
 
@@ -25,10 +25,6 @@ log = logging.getLogger(__name__)
 UserPath = Annotated[Path, AfterValidator(Path.expanduser)]
 
 
-class RefineSettings(Settings):
-    method: Literal["none"] = "none"
-
-
 class InferenceJob(Settings):
     data: DataSource
     output_dir: UserPath
@@ -43,7 +39,7 @@ class EncoderJob(InferenceJob):
     seed: NonNegativeInt
 
     def require_one_of(self, *names: str) -> None:
-        if sum(getattr(self, name) is not None for name in names) != 1:
+        if sum(bool(getattr(self, name)) for name in names) != 1:
             raise UserError(f"give exactly one of {', '.join(f'{name}=' for name in names)}")
 
     def make_encoder(self, map_frames: FrameTable) -> Encoder:

@@ -11,7 +11,9 @@ from hydra.errors import HydraException
 from pit30m_retrieval.errors import UserError
 
 _ASSIGNMENT = re.compile(r"([+~]{0,2}[\w.@/]+)=(.*)", re.DOTALL)
-_PATH_KEY = re.compile(r"(.*[._+])?(path|dir|checkpoint|database|weights|file)")
+_PATH_KEY = re.compile(
+    r"(.*[._+])?(path|dir|checkpoint|database|weights|file|descriptors|runs|reference|estimate)"
+)
 _SWEEP_FLAGS = {"-m", "--multirun"}
 _OTHER_FLAGS = re.compile(
     r"-(c|p|i|cd)|--(cfg|package|info|resolve|config-dir|hydra-help)(=.*)?", re.DOTALL

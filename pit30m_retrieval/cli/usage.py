@@ -47,6 +47,32 @@ COMMANDS = {
         ("database=map data.path=queries.csv output_dir=answers",),
         ("data", "search", "refine"),
     ),
+    "inspect": Command(
+        "say what a dataset holds, draw it, and write its frame table",
+        ("data.path=frames.csv output_dir=look",),
+        ("data",),
+    ),
+    "convert": Command(
+        "write an encoder as ONNX, or a database as hloc's files",
+        ("to=onnx checkpoint=run/best.ckpt output_dir=deploy",),
+    ),
+    "report": Command(
+        "rebuild report.html from saved results, or compare several runs",
+        ("runs=[results,other-results] output_dir=comparison",),
+    ),
+    "trajectory": Command(
+        "score an estimated trajectory against a reference",
+        ("reference=truth.txt estimate=slam.txt align=se3 output_dir=results",),
+    ),
+    "merge-submaps": Command(
+        "find which submaps of a broken SLAM run overlap, and join them",
+        ("model=spectral data.path=frames.csv refine=lidar output_dir=merged",),
+        ("model", "data", "refine"),
+    ),
+    "navigate": Command(
+        "drive through the synthetic city on the localizer's answers",
+        ("output_dir=drives",),
+    ),
 }
 
 

@@ -14,6 +14,12 @@ class MetricSettings(Settings):
     thresholds_m: Annotated[tuple[PositiveFloat, ...], Field(min_length=1)] = (0.25, 0.5, 1, 5, 25)
     match_radius_m: PositiveFloat = 5.0  # for recall@N, and for calling a query covered
     recall_at: tuple[PositiveInt, ...] = (1, 5, 10, 20)
+    pose_thresholds: dict[str, tuple[tuple[PositiveFloat, PositiveFloat], ...]] = {  # noqa: RUF012
+        "4seasons": ((0.1, 1), (0.25, 2), (1, 5)),
+        "visual_localization": ((0.25, 2), (0.5, 5), (5, 10)),
+        "place_recognition": ((1, 5), (5, 10), (10, 20)),
+    }
+    gps_radii_m: tuple[PositiveFloat, ...] = (2, 5, 10, 20, 50, 100)
 
 
 @dataclass(frozen=True)
@@ -24,6 +30,7 @@ class Errors:
     candidates_m: np.ndarray  # (Q, K)
     ceiling_m: np.ndarray  # (Q,) to the nearest map frame
     gps_m: np.ndarray  # (Q,)
+    nearest_row: np.ndarray  # (Q,) that frame
 
 
 def measure_errors(
@@ -34,12 +41,13 @@ def measure_errors(
     gps_xy: np.ndarray,
 ) -> Errors:
     # Balancing the tree would take longer than the few queries that it serves.
-    ceiling_m, _ = KDTree(map_xy, balanced_tree=False, compact_nodes=False).query(true_xy)
+    ceiling_m, nearest = KDTree(map_xy, balanced_tree=False, compact_nodes=False).query(true_xy)
     return Errors(
-        method_m=_distance_m(estimated_xy, true_xy),
-        candidates_m=_distance_m(candidate_xy, true_xy[:, None]),
+        method_m=distance_m(estimated_xy, true_xy),
+        candidates_m=distance_m(candidate_xy, true_xy[:, None]),
         ceiling_m=ceiling_m,
-        gps_m=_distance_m(gps_xy, true_xy),
+        gps_m=distance_m(gps_xy, true_xy),
+        nearest_row=nearest,
     )
 
 
@@ -49,7 +57,7 @@ def summarise(errors: Errors, settings: MetricSettings) -> dict[str, Any]:
     summary = {}
     for subset, rows in (("all", np.ones_like(covered)), ("covered", covered)):
         hits = errors.candidates_m[rows] <= settings.match_radius_m
-        recall = {str(n): _percent(hits[:, :n].any(axis=1)) for n in settings.recall_at}
+        recall = {str(n): percent(hits[:, :n].any(axis=1)) for n in settings.recall_at}
         summary[subset] = {
             "queries": int(rows.sum()),
             "method": {**error_row(errors.method_m[rows], settings), "recall_pct": recall},
@@ -64,17 +72,18 @@ def error_row(errors_m: np.ndarray, settings: MetricSettings) -> dict[str, Any]:
     """A query without an answer misses every threshold and counts in the median, not the mean."""
     answered_m = errors_m[np.isfinite(errors_m)]
     return {
-        "within_pct": {f"{m:g}": _percent(errors_m <= m) for m in settings.thresholds_m},
+        "within_pct": {f"{m:g}": percent(errors_m <= m) for m in settings.thresholds_m},
         "mean_m": float(answered_m.mean()) if len(answered_m) else np.nan,
         "median_m": float(np.median(errors_m)) if len(errors_m) else np.nan,
         "unanswered": len(errors_m) - len(answered_m),
     }
 
 
-def _distance_m(xy: np.ndarray, true_xy: np.ndarray) -> np.ndarray:
-    distance_m = np.linalg.norm(xy - true_xy, axis=-1)
-    return np.where(np.isnan(distance_m), np.inf, distance_m)
+def distance_m(xy: np.ndarray, true_xy: np.ndarray) -> np.ndarray:
+    """Infinite where there is no position."""
+    apart_m = np.linalg.norm(xy - true_xy, axis=-1)
+    return np.where(np.isnan(apart_m), np.inf, apart_m)
 
 
-def _percent(hits: np.ndarray | np.bool_) -> float:
+def percent(hits: np.ndarray | np.bool_) -> float:
     return 100 * float(hits.mean()) if hits.size else np.nan

@@ -15,7 +15,7 @@ _COUNTED = {
 
 def format_metrics(metrics: Mapping[str, Any]) -> str:
     run, radius_m = metrics["run"], metrics["protocol"]["match_radius_m"]
-    method = ("GPS + " if run["search"]["mode"] == "gps" else "") + run["model"]
+    method = method_name(run)
     lines = [f"{run['data']}: {metrics['counts']['map_frames']} map frames"]
     titles = {
         "all": "All {} queries",
@@ -29,12 +29,46 @@ def format_metrics(metrics: Mapping[str, Any]) -> str:
             recall = results["method"]["recall_pct"]
             shares = "  ".join(f"@{n} {_number(share, 1)}" for n, share in recall.items())
             lines.append(f"Recall within {radius_m:g} m: {shares}")
+            if "pose" in results and run["refine"]["method"] != "none":
+                lines += _format_pose(results["pose"])
+    lines += ["", _format_confidence(metrics["confidence"], radius_m)]
     return "\n".join([*lines, *format_counts(metrics["counts"])])
 
 
+def method_name(run: Mapping[str, Any]) -> str:
+    name: str = ("GPS + " if run["search"]["mode"] == "gps" else "") + run["model"]
+    name += ", refined" if run["refine"]["method"] != "none" else ""
+    return name + (", tracked" if run["tracked"] else "")
+
+
+def _format_pose(pose: Mapping[str, Any]) -> list[str]:
+    lines = [
+        f"Median pose error: {_number(pose['median_m'], 3)} m, {_number(pose['median_deg'], 2)} deg"
+    ]
+    for preset, shares in pose["within_pct"].items():
+        cells = "  ".join(f"({limit}) {_number(share, 1)}" for limit, share in shares.items())
+        lines.append(f"  {preset}: {cells}")
+    return lines
+
+
+def _format_confidence(confidence: Mapping[str, Any], radius_m: float) -> str:
+    right, covered = (
+        _number(confidence[f"{key}_pct"], 1) for key in ("precision", "covered_accepted")
+    )
+    return (
+        f"{confidence['accepted']} answers are accepted, and {right}% of those are within "
+        f"{radius_m:g} m; {covered}% of the covered queries are accepted"
+    )
+
+
 def reference_rows(results: Mapping[str, Any]) -> dict[str, Any]:
-    names = {"gps": "GPS alone", "ceiling": "Ceiling (nearest map frame)"}
-    return {label: results[key] for key, label in names.items() if key in results}
+    alone = {f"{name} alone": row for name, row in results.get("alone", {}).items()}
+    names = {
+        "oracle": "Oracle (best sensor)",
+        "gps": "GPS alone",
+        "ceiling": "Ceiling (nearest map frame)",
+    }
+    return alone | {label: results[key] for key, label in names.items() if key in results}
 
 
 def format_counts(counts: Mapping[str, int]) -> list[str]:

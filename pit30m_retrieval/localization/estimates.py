@@ -1,13 +1,14 @@
 """What the localizer answers, for one frame and for many."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, field, fields
 from enum import StrEnum
 
 import numpy as np
 
 from pit30m_retrieval.frames.table import Sensor
 from pit30m_retrieval.geometry.poses import R_LIDAR_CAMERA, yaw_of
+from pit30m_retrieval.localization.hypotheses import Hypotheses, Verdict
 
 
 class Outcome(StrEnum):
@@ -29,6 +30,19 @@ class Estimate:
     confidence: float  # 0 to 1
     accepted: bool
     outcome: str
+    registered: bool  # whether geometry gave the pose; otherwise it is a map frame's
+    sensor: Sensor  # whose axes the pose is in
+    hypotheses: Hypotheses = field(repr=False)
+
+    @classmethod
+    def of(cls, verdict: Verdict, sensor: Sensor, outcome: str) -> "Estimate":
+        estimates = Estimates.unanswered(1, 1, Outcome(outcome))
+        estimates.adopt(0, verdict)
+        return estimates.one(0, sensor)
+
+    @property
+    def verdict(self) -> Verdict:
+        return Verdict(self.hypotheses, self.confidence, self.accepted)
 
     @property
     def xy(self) -> np.ndarray:
@@ -45,6 +59,9 @@ class Estimates:
     confidence: np.ndarray
     accepted: np.ndarray
     outcome: np.ndarray  # of `Outcome` values
+    registered: np.ndarray
+    source: np.ndarray  # in a fusion, the localizer whose map the candidates are from
+    hypotheses: np.ndarray  # of `Hypotheses`, which are empty where nothing has asked for them
 
     @classmethod
     def unanswered(cls, count: int, candidates: int, outcome: Outcome) -> "Estimates":
@@ -55,6 +72,9 @@ class Estimates:
             confidence=np.zeros(count),
             accepted=np.zeros(count, dtype=bool),
             outcome=np.full(count, outcome.value, dtype=object),
+            registered=np.zeros(count, dtype=bool),
+            source=np.zeros(count, dtype=int),
+            hypotheses=np.full(count, Hypotheses.none(), dtype=object),
         )
 
     @property
@@ -69,11 +89,33 @@ class Estimates:
         outcomes = {
             outcome.value: int((self.outcome == outcome.value).sum()) for outcome in Outcome
         }
-        return {"accepted": int(self.accepted.sum()), **outcomes}
+        flags = {"accepted": int(self.accepted.sum()), "registered": int(self.registered.sum())}
+        return flags | outcomes
 
     def put(self, rows: np.ndarray | Sequence[int], others: "Estimates") -> None:
-        for field in fields(self):
-            getattr(self, field.name)[rows] = getattr(others, field.name)
+        for column in fields(self):
+            getattr(self, column.name)[rows] = getattr(others, column.name)
+
+    def take(self, rows: np.ndarray) -> "Estimates":
+        return Estimates(*(getattr(self, column.name)[rows] for column in fields(self)))
+
+    def verdict(self, row: int) -> Verdict:
+        return Verdict(self.hypotheses[row], float(self.confidence[row]), bool(self.accepted[row]))
+
+    def adopt(self, row: int, verdict: Verdict) -> None:
+        """Answer with the verdict's first hypothesis, and rank the candidates as it does."""
+        found = verdict.hypotheses
+        if not len(found):
+            return
+        distance_of = dict(zip(self.candidates[row], self.distances[row], strict=True))
+        ranked = dict.fromkeys([*found.rows[found.rows >= 0], *self.candidates[row]])
+        depth = self.candidates.shape[1]
+        self.candidates[row] = [*ranked, *[-1] * depth][:depth]
+        self.distances[row] = [distance_of.get(kept, np.inf) for kept in self.candidates[row]]
+        self.T_world_sensor[row] = found.T_world_sensor[0]
+        self.registered[row] = found.registered[0]
+        self.confidence[row], self.accepted[row] = verdict.confidence, verdict.accepted
+        self.hypotheses[row] = found
 
     def one(self, row: int, sensor: Sensor) -> Estimate:
         return Estimate(
@@ -85,4 +127,7 @@ class Estimates:
             confidence=float(self.confidence[row]),
             accepted=bool(self.accepted[row]),
             outcome=self.outcome[row],
+            registered=bool(self.registered[row]),
+            sensor=sensor,
+            hypotheses=self.hypotheses[row],
         )

@@ -1,8 +1,9 @@
-"""The localizer: a database, the encoder that made it, and how to search."""
+"""The localizer: a database, the encoder that made it, and how to search and refine."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator, Mapping
 from itertools import islice
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -13,75 +14,135 @@ from pit30m_retrieval.datamodules.encoding import EncodedBatch, encode_batches
 from pit30m_retrieval.datamodules.stream import LoaderSettings
 from pit30m_retrieval.errors import UserError
 from pit30m_retrieval.frames.loading import as_image, as_points
-from pit30m_retrieval.frames.table import FrameTable
+from pit30m_retrieval.frames.table import FrameTable, Sensor
 from pit30m_retrieval.localization.estimates import Estimate, Estimates, Outcome
 from pit30m_retrieval.localization.export import encoder_of
-from pit30m_retrieval.localization.retrieval import SearchSettings, retrieve
+from pit30m_retrieval.localization.refinement.apply import as_intrinsics, refine_frames, refine_one
+from pit30m_retrieval.localization.refinement.choice import build_refiner, kept_refinement
+from pit30m_retrieval.localization.refinement.refiner import Reading, Refiner
+from pit30m_retrieval.localization.retrieval import SearchSettings, add_hypotheses, retrieve
 from pit30m_retrieval.models.encoder import Encoder, UnusableReadingError
 from pit30m_retrieval.ranks import choose_device
 
 # A global search reads the whole map, so queries are searched many at a time.
 _QUERIES_PER_SEARCH = 2048
 
+# Rows of a table of queries, with their descriptors.
+Described = Iterable[tuple[np.ndarray, np.ndarray]]
+
 
 class Localizer:
-    def __init__(self, database: Database, encoder: Encoder, search: SearchSettings) -> None:
+    def __init__(
+        self,
+        database: Database,
+        encoder: Encoder | None,
+        search: SearchSettings,
+        refiner: Refiner | None = None,
+    ) -> None:
+        """Without an encoder, the queries' descriptors must be given."""
         self.database = database
         self.encoder = encoder
         self.search = search
+        self.refiner = refiner
+        self.name = encoder.name if encoder else "descriptors"
+        self.sensor = encoder.sensor if encoder else _sensor_of(database)
 
     @classmethod
     def open(
         cls,
         path: str | Path,
         *,
+        refine: str | Mapping[str, Any] = "auto",
         radius_m: float = 20.0,
         when_empty: str = "miss",
         device: str = "auto",
         trust_code: bool = False,
     ) -> "Localizer":
-        """Open a database written by `export`. The radius applies to calls that pass `gps`."""
+        """Open a database written by `export`. The radius applies to calls that pass `gps`.
+
+        `refine` is `none`, `lidar`, `camera`, settings such as `{"method": "camera", ...}`, or
+        `auto` for the refinement that the map was exported with.
+        """
         search = SearchSettings.parse({"radius_m": radius_m, "when_empty": when_empty})
         database = Database.open(path)
-        return cls(database, encoder_of(database, trust_code).to(choose_device(device)), search)
+        encoder = encoder_of(database, trust_code).to(choose_device(device))
+        if refine == "auto":
+            refine = kept_refinement(database, encoder.sensor)
+        spec = refine if isinstance(refine, Mapping) else {"method": refine}
+        return cls(database, encoder, search, build_refiner(spec, database))
 
     def localize(
         self,
         image: ArrayLike | None = None,
         points: ArrayLike | None = None,
         gps: ArrayLike | None = None,
+        intrinsics: ArrayLike | None = None,
     ) -> Estimate:
         """Localize one frame.
 
         `image` is (H, W, 3) RGB or (H, W) grey. `points` is (N, 3) or (N, 4) in the sensor's
-        frame. `gps` is (x, y) in the map's coordinates, and restricts the search.
+        frame. `gps` is (x, y) in the map's coordinates, and restricts the search. `intrinsics` is
+        (fx, fy, cx, cy) or a camera matrix; by default, that of a map image of the same size.
         """
-        sensor = self.encoder.sensor
-        given = image if sensor == "image" else points
-        if given is None:
-            argument = "image" if sensor == "image" else "points"
-            raise UserError(f"this map was made with {self.encoder.name}, which needs {argument}=")
+        assert self.encoder is not None
         gps_xy = None if gps is None else as_positions(gps, "gps", single_row=True)
-        reading = as_image(given) if sensor == "image" else as_points(given)
+        values = _reading(self.sensor, image, points, f"this map was made with {self.name}, which")
         try:
-            inputs = self.encoder.preprocess(reading)[None]
+            inputs = self.encoder.preprocess(values)[None]
         except UnusableReadingError:
-            return Estimates.unanswered(1, 1, Outcome.UNREADABLE).one(0, sensor)
+            return Estimates.unanswered(1, 1, Outcome.UNREADABLE).one(0, self.sensor)
         descriptors = self.encoder.describe(inputs)
-        return retrieve(self.database, sensor, descriptors, gps_xy, self.search).one(0, sensor)
+        found = retrieve(self.database, self.sensor, descriptors, gps_xy, self.search)
+        add_hypotheses(found, self.database, self.sensor)
+        if self.refiner:
+            if self.refiner.sensor != self.sensor:
+                values = _reading(self.refiner.sensor, image, points, "the refinement")
+            if len(retrieved := found.hypotheses[0]):
+                nearest = self.database.frames_at(retrieved.rows[:1])
+                reading = Reading(values, as_intrinsics(intrinsics, values, nearest))
+                found.adopt(0, refine_one(self.refiner, reading, retrieved, self.sensor))
+        return found.one(0, self.sensor)
 
-    def localize_frames(self, queries: FrameTable, loader: LoaderSettings) -> Estimates:
+    def describe_frames(self, queries: FrameTable, loader: LoaderSettings) -> Described:
+        assert self.encoder is not None
+        batches = encode_batches(self.encoder, queries, loader, "Localizing")
+        return _readable_chunks(batches, loader.batch_size)
+
+    def localize_frames(
+        self,
+        queries: FrameTable,
+        loader: LoaderSettings,
+        described: Described | None = None,
+        with_hypotheses: bool = False,
+    ) -> Estimates:
         """Localize every row of a table. Its positions, if it has any, are never read."""
         require_gps(queries, self.search)
         if self.search.mode == "gps":
             require_same_coordinates(queries, self.database)
         estimates = Estimates.unanswered(len(queries), self.search.candidates, Outcome.UNREADABLE)
-        batches = encode_batches(self.encoder, queries, loader, "Localizing")
-        for rows, descriptors in _readable_chunks(batches, loader.batch_size):
+        for rows, descriptors in described or self.describe_frames(queries, loader):
             gps_xy = queries.gps_xy[rows] if self.search.mode == "gps" else None
-            found = retrieve(self.database, self.encoder.sensor, descriptors, gps_xy, self.search)
+            found = retrieve(self.database, self.sensor, descriptors, gps_xy, self.search)
+            if with_hypotheses or self.refiner:
+                add_hypotheses(found, self.database, self.sensor)
             estimates.put(rows, found)
+        if self.refiner:
+            refine_frames(self.refiner, queries, estimates, self.sensor, loader)
         return estimates
+
+
+def _reading(
+    sensor: Sensor, image: ArrayLike | None, points: ArrayLike | None, needed_by: str
+) -> np.ndarray:
+    if sensor == "image" and image is not None:
+        return as_image(image)
+    if sensor == "lidar" and points is not None:
+        return as_points(points)
+    raise UserError(f"{needed_by} needs {'image' if sensor == 'image' else 'points'}=")
+
+
+def _sensor_of(database: Database) -> Sensor:
+    return database.frames_at([0]).quaternion_axes
 
 
 def require_gps(queries: FrameTable, search: SearchSettings) -> None:

@@ -8,7 +8,13 @@ from pydantic import PositiveFloat, PositiveInt
 from pit30m_retrieval.database.database import Database
 from pit30m_retrieval.frames.table import Sensor
 from pit30m_retrieval.localization.estimates import Estimates, Outcome
+from pit30m_retrieval.localization.hypotheses import Hypotheses
 from pit30m_retrieval.settings import Settings, Share
+
+# Resemblance alone is weak evidence beside a geometric fit, and fades fast down the ranking.
+_BEST_SUPPORT = 0.3
+_SUPPORT_FALLOFF = 8
+_RETRIEVAL_SIGMA_M = 3.0
 
 
 class SearchSettings(Settings):
@@ -49,6 +55,22 @@ def retrieve(
         )
     estimates.accepted[:] = answered & (estimates.confidence >= search.min_confidence)
     return estimates
+
+
+def add_hypotheses(estimates: Estimates, database: Database, sensor: Sensor) -> None:
+    """Give every query its candidates' poses, for refinement, fusion or tracking."""
+    rows, distances = estimates.candidates, estimates.distances
+    poses = database.frames_at(rows).sensor_poses(sensor).reshape(*rows.shape, 4, 4)
+    for query in np.flatnonzero(rows[:, 0] >= 0):
+        found = rows[query] >= 0
+        apart = np.maximum(distances[query, found], 1e-9)
+        estimates.hypotheses[query] = Hypotheses(
+            rows=rows[query, found],
+            T_world_sensor=poses[query, found],
+            support=_BEST_SUPPORT * (apart[0] / apart) ** _SUPPORT_FALLOFF,
+            sigma_m=np.full(len(apart), _RETRIEVAL_SIGMA_M),
+            registered=np.zeros(len(apart), dtype=bool),
+        )
 
 
 def candidate_positions(database: Database, candidates: np.ndarray) -> np.ndarray:

@@ -11,6 +11,7 @@ from pit30m_retrieval.frames.csv_output import write_csv
 from pit30m_retrieval.frames.splits import benchmark_frames
 from pit30m_retrieval.frames.table_io import make_table, read_table
 from pit30m_retrieval.localization import localizer as localizer_module
+from pit30m_retrieval.localization.drives import Answers
 from pit30m_retrieval.localization.export import export_map
 from pit30m_retrieval.localization.predictions import prediction_columns
 from pit30m_retrieval.localization.retrieval import SearchSettings
@@ -45,8 +46,7 @@ def reading(frame, sensor):
 
 def save_predictions(localizer, queries, path):
     estimates = localizer.localize_frames(queries, LOADER)
-    sensor = localizer.encoder.sensor
-    write_csv(prediction_columns(estimates, queries, localizer.database, sensor), path)
+    write_csv(prediction_columns(Answers([localizer], estimates), queries), path)
     return list(csv.DictReader(path.read_text().splitlines()))
 
 

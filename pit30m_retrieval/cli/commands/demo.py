@@ -9,11 +9,13 @@ from pydantic import NonNegativeInt, PositiveFloat, PositiveInt
 from pit30m_retrieval.cli.hydra_app import compose
 from pit30m_retrieval.cli.jobs import UserPath
 from pit30m_retrieval.datamodules.encoding import frame_sampler
-from pit30m_retrieval.evaluation.evaluate import evaluate, score
+from pit30m_retrieval.evaluation.evaluate import evaluate
 from pit30m_retrieval.evaluation.printout import format_rows, reference_rows
+from pit30m_retrieval.evaluation.scoring import score
 from pit30m_retrieval.frames.splits import benchmark_frames
 from pit30m_retrieval.frames.table import FrameTable
 from pit30m_retrieval.frames.table_io import read_table
+from pit30m_retrieval.localization.drives import localize_drives
 from pit30m_retrieval.localization.export import export_map
 from pit30m_retrieval.localization.localizer import Localizer
 from pit30m_retrieval.localization.retrieval import SearchSettings
@@ -83,8 +85,7 @@ def _train_and_score(table: FrameTable, settings: TrainingSettings, folder: Path
         ("trained, with GPS", SearchSettings(mode="gps")),
     ):
         localizer = Localizer(database, encoder, search)
-        estimates = localizer.localize_frames(queries, loader)
-        evaluation = score(localizer, queries, estimates, settings.metrics)
+        evaluation = score(localize_drives([localizer], queries, loader), queries, settings.metrics)
         evaluation.save(folder / f"eval-{search.mode}")
         results[variant] = evaluation.metrics
     return results

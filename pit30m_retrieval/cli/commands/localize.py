@@ -1,38 +1,36 @@
 from typing import Any
 
 from pit30m_retrieval import ranks
-from pit30m_retrieval.cli.jobs import InferenceJob, RefineSettings, UserPath, run_on_ranks
-from pit30m_retrieval.database.database import Database
+from pit30m_retrieval.cli.jobs import run_on_ranks
+from pit30m_retrieval.cli.localizing import LocalizingJob
+from pit30m_retrieval.errors import UserError
 from pit30m_retrieval.evaluation.printout import format_counts
 from pit30m_retrieval.frames.csv_output import write_csv
 from pit30m_retrieval.frames.splits import query_frames
-from pit30m_retrieval.localization.export import encoder_of
-from pit30m_retrieval.localization.localizer import Localizer
-from pit30m_retrieval.localization.predictions import prediction_columns
-from pit30m_retrieval.localization.retrieval import SearchSettings
-
-
-class LocalizeJob(InferenceJob):
-    database: UserPath
-    search: SearchSettings
-    refine: RefineSettings
+from pit30m_retrieval.localization.drives import localize_drives
+from pit30m_retrieval.localization.predictions import prediction_columns, write_poses
+from pit30m_retrieval.localization.refinement.choice import check_refinement
 
 
 def run(config: dict[str, Any]) -> None:
-    job = LocalizeJob.parse(config)
+    job = LocalizingJob.parse(config)
+    if not job.database:
+        raise UserError("database is not set; add database=...")
     run_on_ranks(_localize, job, job.trainer)
 
 
-def _localize(job: LocalizeJob) -> None:
-    database = Database.open(job.database)
-    queries = query_frames(job.data.read(database.crs), job.data.split)
-    encoder = encoder_of(database, job.trust_code).to(job.trainer.device)
+def _localize(job: LocalizingJob) -> None:
+    localizers = job.open_localizers()
+    queries = query_frames(job.data.read(localizers[0].database.crs), job.data.split)
+    if len(localizers) == 1:
+        check_refinement(job.refine, queries)
     job.output_dir.mkdir(parents=True, exist_ok=True)  # fail now if it cannot be written
-    estimates = Localizer(database, encoder, job.search).localize_frames(queries, job.loader)
+    answers = localize_drives(localizers, queries, job.loader)
     if ranks.rank() == 0:
         path = job.output_dir / "predictions.csv"
-        write_csv(prediction_columns(estimates, queries, database, encoder.sensor), path)
-        counts = estimates.counts()
+        write_csv(prediction_columns(answers, queries), path)
+        write_poses(answers, queries, job.output_dir, job.pose_files)
+        counts = answers.estimates.counts()
         print(f"{len(queries)} queries, {counts['accepted']} answers accepted: {path}")
         for line in format_counts(counts):
             print(line)

@@ -1,0 +1,39 @@
+"""What retrieval would score with other radii around the GPS fix."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+from pit30m_retrieval.database.database import Database
+from pit30m_retrieval.evaluation.metrics import MetricSettings, distance_m, error_row
+from pit30m_retrieval.frames.table import FrameTable
+from pit30m_retrieval.localization.localizer import Described
+
+
+class RadiusSweep:
+    """Searches each descriptor as it passes, so that none has to be kept."""
+
+    def __init__(self, database: Database, queries: FrameTable, settings: MetricSettings) -> None:
+        self.database = database
+        self.queries = queries
+        self.settings = settings
+        self._matches = np.full((len(settings.gps_radii_m), len(queries)), -1)
+
+    def watch(self, described: Described) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+        for rows, descriptors in described:
+            for matches, radius_m in zip(self._matches, self.settings.gps_radii_m, strict=True):
+                hits = self.database.search(descriptors, 1, self.queries.gps_xy[rows], radius_m)
+                matches[rows] = hits.indices[:, 0]
+            yield rows, descriptors
+
+    def summarise(self) -> list[dict[str, Any]]:
+        scored = np.isfinite(self.queries.xy).all(axis=1)
+        matches = self._matches[:, scored, None]
+        xy = np.where(matches >= 0, self.database.xy[matches[..., 0]], np.nan)
+        return [
+            {"radius_m": radius_m, **error_row(errors_m, self.settings)}
+            for radius_m, errors_m in zip(
+                self.settings.gps_radii_m, distance_m(xy, self.queries.xy[scored]), strict=True
+            )
+        ]

@@ -1,0 +1,154 @@
+"""From a localizer's answers and the true poses to metrics and predictions."""
+
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+
+from pit30m_retrieval.evaluation.confidence import summarise_confidence
+from pit30m_retrieval.evaluation.metrics import (
+    Errors,
+    MetricSettings,
+    distance_m,
+    error_row,
+    measure_errors,
+    summarise,
+)
+from pit30m_retrieval.evaluation.pose_metrics import pose_errors, summarise_poses
+from pit30m_retrieval.files import write_json
+from pit30m_retrieval.frames.csv_output import write_csv
+from pit30m_retrieval.frames.table import FrameTable
+from pit30m_retrieval.localization.drives import Answers
+from pit30m_retrieval.localization.predictions import matched_frames, prediction_columns
+
+METRICS_FORMAT_VERSION = 1
+
+_MAX_ROUTE_POINTS = 50_000
+
+
+@dataclass(frozen=True)
+class Evaluation:
+    """All that a report needs, without the database. Tables and arrays have one row a query."""
+
+    metrics: dict[str, Any]
+    predictions: pa.Table
+    queries: FrameTable
+    matches: FrameTable  # the map frames that answered; empty cells where none did
+    nearest: FrameTable  # the map frames that are truly nearest
+    candidates_m: np.ndarray  # (Q, K) from the truth; infinite for none, NaN without a truth
+    route_xy: np.ndarray  # (M, 2): the map's positions, thinned
+
+    def save(self, folder: Path) -> None:
+        write_csv(self.predictions, folder / "predictions.csv")
+        write_json(folder / "metrics.json", self.metrics)
+
+
+def score(answers: Answers, queries: FrameTable, settings: MetricSettings) -> Evaluation:
+    """Queries without a true position are localized and counted, but not scored."""
+    estimates, database = answers.estimates, answers.localizers[0].database
+    scored = np.isfinite(queries.xy).all(axis=1)
+    errors = _measure(answers, queries, scored)
+    covered = errors.ceiling_m <= settings.match_radius_m
+    metrics = {
+        "format_version": METRICS_FORMAT_VERSION,
+        "run": _describe_run(answers, queries),
+        "protocol": settings.model_dump(mode="json"),
+        "counts": {
+            "map_frames": len(database),
+            "queries": len(queries),
+            "without_position": int((~scored).sum()),
+            **estimates.counts(),
+        },
+        **summarise(errors, settings),
+        "confidence": summarise_confidence(
+            estimates.confidence[scored],
+            estimates.accepted[scored],
+            errors.method_m,
+            covered,
+            settings.match_radius_m,
+        ),
+    }
+    translation_m, rotation_deg = pose_errors(estimates.T_world_sensor, answers.sensor, queries)
+    alone_m = _errors_alone(answers, queries)
+    for subset, rows in (
+        ("all", np.flatnonzero(scored)),
+        ("covered", np.flatnonzero(scored)[covered]),
+    ):
+        if pose := summarise_poses(
+            translation_m[rows], rotation_deg[rows], settings.pose_thresholds
+        ):
+            metrics[subset]["pose"] = pose
+        if alone_m:
+            metrics[subset]["alone"] = {n: error_row(m[rows], settings) for n, m in alone_m.items()}
+            oracle_m = np.min([*alone_m.values()], axis=0)
+            metrics[subset]["oracle"] = error_row(oracle_m[rows], settings)
+
+    def for_all(values: np.ndarray, fill: float = np.nan) -> np.ndarray:
+        spread = np.full((len(queries), *values.shape[1:]), fill)
+        spread[scored] = values
+        return spread
+
+    truth = {
+        "true_x": queries.xy[:, 0],
+        "true_y": queries.xy[:, 1],
+        "error_m": for_all(errors.method_m),
+        "rotation_error_deg": rotation_deg,
+        "nearest_map_m": for_all(errors.ceiling_m),
+        "gps_error_m": for_all(errors.gps_m),
+    }
+    predictions = prediction_columns(answers, queries)
+    for name, values in truth.items():
+        finite = np.where(np.isfinite(values), values, np.nan)
+        predictions = predictions.append_column(name, pa.array(finite))
+    nearest = for_all(errors.nearest_row, -1)
+    return Evaluation(
+        metrics,
+        predictions,
+        queries,
+        matched_frames(answers),
+        database.frames_at(np.where(nearest < len(database), nearest, -1)),
+        for_all(errors.candidates_m),
+        database.xy[:: 1 + len(database) // _MAX_ROUTE_POINTS],
+    )
+
+
+def _measure(answers: Answers, queries: FrameTable, scored: np.ndarray) -> Errors:
+    estimates = answers.estimates
+    maps_xy = [localizer.database.xy for localizer in answers.localizers]
+    candidate_xy = np.full((*estimates.candidates.shape, 2), np.nan)
+    for source, map_xy in enumerate(maps_xy):
+        own = (estimates.source == source)[:, None] & (estimates.candidates >= 0)
+        candidate_xy[own] = map_xy[estimates.candidates[own]]
+    return measure_errors(
+        queries.xy[scored],
+        estimates.xy[scored],
+        candidate_xy[scored],
+        np.concatenate(maps_xy),
+        queries.gps_xy[scored],
+    )
+
+
+def _errors_alone(answers: Answers, queries: FrameTable) -> dict[str, np.ndarray]:
+    names = [localizer.name for localizer in answers.localizers]
+    if len(set(names)) < len(names):
+        names = [f"{name} ({number})" for number, name in enumerate(names, start=1)]
+    return {
+        name: distance_m(estimates.xy, queries.xy)
+        for name, estimates in zip(names, answers.alone, strict=False)
+    }
+
+
+def _describe_run(answers: Answers, queries: FrameTable) -> dict[str, Any]:
+    localizers = answers.localizers
+    methods = {"lidar": "lidar", "image": "camera"}
+    refined = {methods[one.refiner.sensor] for one in localizers if one.refiner}
+    return {
+        "model": " + ".join(localizer.name for localizer in localizers),
+        "sensor": answers.sensor,
+        "data": queries.source,
+        "search": localizers[0].search.model_dump(mode="json"),
+        "refine": {"method": "both" if len(refined) > 1 else next(iter(refined), "none")},
+        "tracked": answers.tracked,
+    }

@@ -1,0 +1,1 @@
+"""Verifying retrieved candidates by geometry, and registering the query to them."""

@@ -1,0 +1,88 @@
+"""Running a refiner over queries."""
+
+import logging
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from pit30m_retrieval import ranks
+from pit30m_retrieval.datamodules.stream import LoaderSettings
+from pit30m_retrieval.errors import UserError
+from pit30m_retrieval.frames.loading import (
+    UnreadableFrameError,
+    load_image_with_intrinsics,
+    load_reading,
+)
+from pit30m_retrieval.frames.table import INTRINSICS, FrameTable, Sensor
+from pit30m_retrieval.localization.estimates import Estimates
+from pit30m_retrieval.localization.hypotheses import Hypotheses, Verdict
+from pit30m_retrieval.localization.refinement.refiner import Reading, Refiner
+from pit30m_retrieval.progress import progress
+
+log = logging.getLogger(__name__)
+
+_PRINCIPAL_POINT_SLACK = 0.15  # of the image's sides
+
+
+def refine_one(
+    refiner: Refiner, reading: Reading, retrieved: Hypotheses, sensor: Sensor
+) -> Verdict:
+    """Poses in and out are in the axes of `sensor`, which need not be the refiner's."""
+    verdict = refiner.refine(reading, retrieved.in_axes(sensor, refiner.sensor))
+    return replace(verdict, hypotheses=verdict.hypotheses.in_axes(refiner.sensor, sensor))
+
+
+def refine_frames(
+    refiner: Refiner,
+    queries: FrameTable,
+    estimates: Estimates,
+    sensor: Sensor,
+    loader: LoaderSettings,
+) -> None:
+    """Refine the answered queries in place. All ranks call this, and share the work."""
+    answered = np.flatnonzero(estimates.candidates[:, 0] >= 0)
+    # Stretches rather than turns, as neighbouring queries need the same map frames.
+    own = np.array_split(answered, ranks.world_size())[ranks.rank()]
+    verdicts = {}
+    for row in progress(own.tolist(), "Refining"):
+        retrieved = estimates.hypotheses[row]
+        if reading := _read(queries.row(row), refiner.sensor, loader):
+            verdicts[row] = refine_one(refiner, reading, retrieved, sensor)
+        else:
+            verdicts[row] = Verdict(retrieved, confidence=0.0, accepted=False)
+    for gathered in ranks.gather(verdicts):
+        for row, verdict in gathered.items():
+            estimates.adopt(row, verdict)
+
+
+def as_intrinsics(
+    given: ArrayLike | None, values: np.ndarray, map_frame: FrameTable
+) -> np.ndarray | None:
+    """The camera matrix given, or else the map frame's, if that suits an image of this size."""
+    if values.ndim != 3:
+        return None
+    if given is None:
+        given = map_frame.numbers(*INTRINSICS)[0]
+        if not (np.abs(given[2:] / values.shape[1::-1] - 0.5) < _PRINCIPAL_POINT_SLACK).all():
+            return None
+    matrix = np.asarray(given, dtype=np.float64)
+    if matrix.shape == (4,):
+        fx, fy, cx, cy = matrix
+        matrix = np.array([[fx, 0, cx], [0, fy, cy], [0, 0, 1]])
+    if matrix.shape != (3, 3) or not np.isfinite(matrix).all() or (matrix.diagonal() <= 0).any():
+        raise UserError("intrinsics must be (fx, fy, cx, cy) in pixels, or a 3 x 3 camera matrix")
+    return matrix
+
+
+def _read(frame: dict[str, Any], sensor: Sensor, loader: LoaderSettings) -> Reading | None:
+    try:
+        if sensor == "image":
+            return Reading(*load_image_with_intrinsics(frame))
+        return Reading(load_reading(frame, sensor))
+    except UnreadableFrameError as error:
+        if loader.on_unreadable == "stop":
+            raise UserError(f"{error} (loader.on_unreadable=skip goes on without it)") from error
+        log.warning("not refined: %s", error)
+        return None

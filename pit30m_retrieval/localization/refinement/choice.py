@@ -1,0 +1,98 @@
+"""From the `refine` settings to a refiner, and keeping its geometry with the map."""
+
+import json
+from collections.abc import Mapping
+from types import ModuleType
+from typing import Any
+
+from pit30m_retrieval.database.attachments import add_attachment
+from pit30m_retrieval.database.database import Database
+from pit30m_retrieval.errors import UserError, check_choice
+from pit30m_retrieval.frames.table import FrameTable, Sensor
+from pit30m_retrieval.localization.refinement.refiner import Refiner
+from pit30m_retrieval.settings import Settings, import_choice
+
+Spec = Mapping[str, Any]
+
+_SENSOR_OF: dict[str, Sensor] = {"lidar": "lidar", "camera": "image"}
+_METHOD_OF = {sensor: method for method, sensor in _SENSOR_OF.items()}
+_NONE = {"method": "none"}
+
+
+def build_refiner(spec: Spec, database: Database) -> Refiner | None:
+    """`spec["method"]` is `none`, or names a module of `refinement.methods`."""
+    if spec.get("method") == "none":
+        return None
+    module, settings = _parse(spec)
+    _require_files(spec["method"], database.frames_at([0]).columns.column_names, str(database.path))
+    refiner: Refiner = module.build(database, settings)
+    return refiner
+
+
+def each_method(spec: Spec) -> list[Spec]:
+    """The settings of each refinement that `spec` names: none, one or both."""
+    if spec.get("method") == "both":
+        return [spec[method] for method in _SENSOR_OF]
+    return [] if spec.get("method") == "none" else [spec]
+
+
+def spec_for(spec: Spec, sensor: Sensor, fusing: bool) -> Spec:
+    """With `both`, and in a fusion, each map is refined by its own sensor alone."""
+    if fusing or spec.get("method") == "both":
+        return next(
+            (one for one in each_method(spec) if one["method"] == _METHOD_OF[sensor]), _NONE
+        )
+    return spec
+
+
+def check_refinement(spec: Spec, *tables: FrameTable) -> None:
+    """Refuse now what would otherwise fail after the whole map is described."""
+    for one in each_method(spec):
+        _parse(one)
+        for table in tables:
+            filled = [sensor for sensor in _METHOD_OF if table.has(sensor)]
+            _require_files(one["method"], filled, table.source)
+
+
+def keep_geometry(spec: Spec, database: Database) -> Database:
+    """Attach what these refinements need, so that the map works without its recordings."""
+    for one in each_method(spec):
+        refiner = build_refiner(one, database)
+        assert refiner is not None
+        refiner.geometry.keep()
+        database = refiner.geometry.database
+        if not database.attachment(name := _record_name(one["method"])):
+            with add_attachment(database, name) as path:
+                path.write_text(json.dumps(one), encoding="utf-8")
+            database = Database.open(database.path)
+    return database
+
+
+def kept_refinement(database: Database, sensor: Sensor) -> Spec:
+    """The settings that the map's geometry was first kept with; the sensor's own are preferred."""
+    for method in (_METHOD_OF[sensor], *_SENSOR_OF):
+        if path := database.attachment(_record_name(method)):
+            try:
+                return {**json.loads(path.read_bytes()), "method": method}
+            except (ValueError, TypeError) as error:
+                raise UserError(f"{path} is damaged; copy the database again") from error
+    return _NONE
+
+
+def _record_name(method: str) -> str:
+    return f"refine-{method}.json"
+
+
+def _parse(spec: Spec) -> tuple[ModuleType, Settings]:
+    settings = dict(spec)
+    check_choice("refine", method := settings.pop("method", None), ["none", *_SENSOR_OF])
+    module = import_choice(f"{__package__}.methods", "refine", method)
+    return module, module.RefinerSettings.parse(settings, "refine")
+
+
+def _require_files(method: str, columns: list[Any], source: str) -> None:
+    if _SENSOR_OF[method] not in columns:
+        raise UserError(
+            f"refine={method} reads the `{_SENSOR_OF[method]}` column, which {source} lacks; "
+            "choose the refinement for its sensor, or refine=none"
+        )

@@ -1,0 +1,1 @@
+"""One module a `refine=` method, each with `RefinerSettings` and `build(database, settings)`."""

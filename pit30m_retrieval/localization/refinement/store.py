@@ -1,0 +1,98 @@
+"""Each map frame's geometry: kept with the database, or else made from the recordings."""
+
+import io
+from bisect import bisect_right
+from collections.abc import Callable
+from functools import lru_cache
+from pathlib import Path
+
+import numpy as np
+import pyarrow as pa
+
+from pit30m_retrieval.database.attachments import add_attachment
+from pit30m_retrieval.database.database import Database
+from pit30m_retrieval.errors import UserError
+from pit30m_retrieval.frames.loading import UnreadableFrameError
+from pit30m_retrieval.progress import progress
+
+Geometry = dict[str, np.ndarray]
+
+# A part is attached when it is full, so a build that is stopped loses no more than one.
+_ROWS_PER_PART = 50_000
+_ROWS_PER_BATCH = 256
+_CACHED_FRAMES = 1024
+_SCHEMA = pa.schema([("npz", pa.large_binary())])
+
+
+class GeometryStore:
+    """Parts are attachments `NAME.FIRST_ROW.arrow`, with one compressed `.npz` a row."""
+
+    def __init__(self, database: Database, name: str, build: Callable[[int], Geometry]) -> None:
+        self.database = database
+        self.name = name
+        self.stored_rows = 0
+        self._build = build
+        self._first_rows: list[int] = []
+        self._parts: list[pa.ChunkedArray] = []
+        self._cached = lru_cache(_CACHED_FRAMES)(self._fetch)
+        self._open_parts()
+
+    def __getitem__(self, row: int) -> Geometry:
+        """Shared between callers, who must not change it."""
+        return self._cached(int(row))
+
+    def keep(self) -> None:
+        """Build the rows that the database does not hold yet, and attach them to it."""
+        with progress(None, "Building geometry", len(self.database) - self.stored_rows) as bar:
+            while (first := self.stored_rows) < len(self.database):
+                rows = range(first, min(first + _ROWS_PER_PART, len(self.database)))
+                with add_attachment(self.database, self._part_name(first)) as path:
+                    self._write_part(path, rows, bar.update)
+                self.database = Database.open(self.database.path)
+                self._open_parts()
+
+    def _write_part(self, path: Path, rows: range, advance: Callable[[int], object]) -> None:
+        with pa.ipc.new_file(str(path), _SCHEMA) as part:
+            for start in range(0, len(rows), _ROWS_PER_BATCH):
+                packed = []
+                for row in rows[start : start + _ROWS_PER_BATCH]:
+                    np.savez_compressed(buffer := io.BytesIO(), **self._build(row))  # type: ignore[arg-type]
+                    packed.append(buffer.getvalue())
+                    advance(1)
+                part.write_table(pa.table([packed], schema=_SCHEMA))
+
+    def _part_name(self, first_row: int) -> str:
+        return f"{self.name}.{first_row}.arrow"
+
+    def _open_parts(self) -> None:
+        while path := self.database.attachment(self._part_name(self.stored_rows)):
+            try:
+                part = pa.ipc.open_file(pa.memory_map(str(path))).read_all()["npz"]
+            except pa.ArrowException as error:
+                raise _damaged(path) from error
+            self._first_rows.append(self.stored_rows)
+            self._parts.append(part)
+            self.stored_rows += len(part)
+
+    def _fetch(self, row: int) -> Geometry:
+        if row >= self.stored_rows:
+            try:
+                return self._build(row)
+            except UnreadableFrameError as error:
+                raise UserError(
+                    f"{error}; {self.database.path} does not hold this refinement's geometry, so "
+                    "it needs the map's recordings. Where they are, run `export database=...` "
+                    "with the same refine settings"
+                ) from error
+        part = bisect_right(self._first_rows, row) - 1
+        try:
+            packed = self._parts[part][row - self._first_rows[part]].as_py()
+            with np.load(io.BytesIO(packed), allow_pickle=False) as arrays:
+                return dict(arrays)
+        except Exception as error:  # damaged bytes surface as almost any error type
+            path = self.database.attachment(self._part_name(self._first_rows[part]))
+            raise _damaged(path) from error
+
+
+def _damaged(path: Path | None) -> UserError:
+    return UserError(f"{path} is damaged; copy the database again, or export it anew")
