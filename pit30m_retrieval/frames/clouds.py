@@ -11,11 +11,13 @@ from numpy.typing import ArrayLike
 from pit30m_retrieval.errors import UserError, import_extra
 from pit30m_retrieval.frames import limits
 from pit30m_retrieval.frames.cloud_records import parse_pcd, parse_ply
+from pit30m_retrieval.frames.pit30m_clouds import parse_pit30m
 from pit30m_retrieval.frames.storage import describe
 
 _INTENSITY_FIELDS = ("intensity", "scalar_intensity", "i", "reflectance", "reflectivity")
 _MAX_RANGE_M = 10_000.0
 _KITTI_POINT_BYTES = 16
+_NCLT_POINT = np.dtype([("xyz", "<u2", 3), ("intensity", "u1"), ("laser", "u1")])
 
 
 def as_points(array: ArrayLike, intensity_max: float | None = None) -> np.ndarray:
@@ -66,6 +68,17 @@ def parse_kitti(content: bytes) -> np.ndarray:
     return np.frombuffer(content, dtype="<f4").reshape(-1, 4)
 
 
+def parse_nclt(content: bytes) -> np.ndarray:
+    """The file's axes are x forward, y right and z down."""
+    hits = _whole_records(content, _NCLT_POINT, "NCLT")
+    xyz = (hits["xyz"] * 0.005 - 100) * [1, -1, -1]
+    return np.column_stack([xyz, hits["intensity"] / 255])
+
+
+def parse_pointnetvlad(content: bytes) -> np.ndarray:
+    return _whole_records(content, np.dtype(("<f8", 3)), "PointNetVLAD")
+
+
 def parse_npy(content: bytes) -> np.ndarray:
     # `np.load` would allocate whatever the header claims; a view of the bytes cannot.
     file, npy = io.BytesIO(content), np.lib.format
@@ -104,10 +117,21 @@ CLOUD_PARSERS: dict[str, Callable[[bytes], np.ndarray]] = {
     "kitti": parse_kitti,
     "las": parse_las,
     "laz": parse_las,
+    "nclt": parse_nclt,
     "npy": parse_npy,
     "pcd": parse_pcd,
+    "pit30m": parse_pit30m,
     "ply": parse_ply,
+    "pointnetvlad": parse_pointnetvlad,
 }
+
+
+def _whole_records(content: bytes, record: np.dtype, name: str) -> np.ndarray:
+    if len(content) % record.itemsize:
+        raise UserError(
+            f"it is not whole {name} points of {record.itemsize} bytes: it is cut short"
+        )
+    return np.frombuffer(content, record)
 
 
 def _split_fields(cloud: np.ndarray) -> tuple[list[np.ndarray], np.ndarray | None]:

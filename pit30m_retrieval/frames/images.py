@@ -57,35 +57,51 @@ def as_image(array: ArrayLike) -> np.ndarray:
 
 def decode_image(content: bytes) -> tuple[np.ndarray, int]:
     """Upright uint8 pixels, (H, W) if grey or else (H, W, 3), and the file's EXIF orientation."""
+    return decode_reduced(content, None)[:2]
+
+
+def decode_reduced(content: bytes, at_least: tuple[int, int] | None) -> tuple[np.ndarray, int, int]:
+    """As `decode_image`, and the factor by which a JPEG was reduced: 1, 2, 4 or 8.
+
+    The upright image keeps at least the height and width of `at_least`.
+    """
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", Image.DecompressionBombWarning)  # ours is lower
             image: Image.Image = Image.open(io.BytesIO(content), formats=_FORMATS)
         limits.check_limit(image.width * image.height, limits.MAX_IMAGE_PIXELS, "pixels")
         orientation = image.getexif().get(ExifTags.Base.Orientation, 1)
+        reduction = 1
+        if at_least:
+            stored_width, swap = image.width, exif_turn(orientation)[0]
+            if draft := image.draft(None, at_least if swap else at_least[::-1]):
+                reduction = round(stored_width / draft[1][2])
         if orientation in _EXIF_TURNS:
             ImageOps.exif_transpose(image, in_place=True)
         if image.mode in _DEEP_GREY_MODES:
             deep = np.asarray(image)
             if image.mode == "I":  # how Pillow holds a 16-bit PGM
                 deep = deep.clip(0, 65535).astype(np.uint16)
-            return _to_uint8(deep), orientation
+            return _to_uint8(deep), orientation, reduction
         if image.mode == "P":
             image = image.convert("RGBA")  # going straight to RGB warns of transparency
-        return np.asarray(
-            image if image.mode in ("L", "RGB") else image.convert("RGB")
-        ), orientation
+        pixels = np.asarray(image if image.mode in ("L", "RGB") else image.convert("RGB"))
+        return pixels, orientation, reduction
     except UnidentifiedImageError as error:
         raise UserError(f"it is not an image in one of {', '.join(_FORMATS)}") from error
     except _DAMAGE_ERRORS as error:
         raise UserError(describe(error)) from error
 
 
+def exif_turn(orientation: int) -> tuple[bool, bool, bool]:
+    return _EXIF_TURNS.get(orientation, (False, False, False))
+
+
 def upright_intrinsics(
     fx: float, fy: float, cx: float, cy: float, orientation: int, upright_shape: tuple[int, ...]
 ) -> np.ndarray:
     """The (3, 3) camera matrix after an EXIF turn. Pixel centres lie at whole coordinates."""
-    swap, reverse_x, reverse_y = _EXIF_TURNS.get(orientation, (False, False, False))
+    swap, reverse_x, reverse_y = exif_turn(orientation)
     if swap:
         fx, fy, cx, cy = fy, fx, cy, cx
     if reverse_x:

@@ -10,7 +10,13 @@ import numpy as np
 from pit30m_retrieval.errors import UserError
 from pit30m_retrieval.frames import limits
 from pit30m_retrieval.frames.clouds import CLOUD_PARSERS, as_points, points_from_bev
-from pit30m_retrieval.frames.images import as_image, decode_image, upright_intrinsics
+from pit30m_retrieval.frames.distortion import undistort
+from pit30m_retrieval.frames.images import (
+    as_image,
+    decode_image,
+    decode_reduced,
+    upright_intrinsics,
+)
 from pit30m_retrieval.frames.storage import describe, read_bytes, without_query
 from pit30m_retrieval.frames.table import INTRINSICS, Sensor
 
@@ -28,26 +34,35 @@ class UnreadableFrameError(UserError):
     """A frame's file is missing, damaged, empty or too large."""
 
 
-def load_reading(frame: Mapping[str, Any], sensor: Sensor) -> np.ndarray:
+def load_reading(
+    frame: Mapping[str, Any], sensor: Sensor, at_least: tuple[int, int] | None = None
+) -> np.ndarray:
     """(H, W, 3) uint8 RGB, or (N, 4) float32 x, y, z and intensity in 0-1 with N > 0.
 
-    `frame` is a `FrameTable.row`.
+    `frame` is a `FrameTable.row`. `at_least` (height, width of the upright image) lets a JPEG
+    be decoded at a half, a quarter or an eighth of its size, as long as that much remains.
     """
-    return load_image_with_intrinsics(frame)[0] if sensor == "image" else _load_points(frame)
+    if sensor == "lidar":
+        return _load_points(frame)
+    return load_image_with_intrinsics(frame, at_least)[0]
 
 
-def load_image_with_intrinsics(frame: Mapping[str, Any]) -> tuple[np.ndarray, np.ndarray | None]:
-    """The image, turned upright as its EXIF tag says, and its (3, 3) camera matrix if known.
+def load_image_with_intrinsics(
+    frame: Mapping[str, Any], at_least: tuple[int, int] | None = None
+) -> tuple[np.ndarray, np.ndarray | None]:
+    """The image, upright and without lens distortion, and its (3, 3) camera matrix if known.
 
     The table's intrinsics describe the pixels as they are stored, and turn with them.
     """
     with _reading(frame, "image") as location:
-        pixels, orientation = decode_image(read_bytes(location, limits.MAX_FRAME_BYTES))
-        image = as_image(pixels)
-    if any(frame.get(name) is None for name in INTRINSICS):
-        return image, None
-    fx, fy, cx, cy = (frame[name] for name in INTRINSICS)
-    return image, upright_intrinsics(fx, fy, cx, cy, orientation, image.shape)
+        content = read_bytes(location, limits.MAX_FRAME_BYTES)
+        pixels, orientation, reduction = decode_reduced(content, at_least)
+        if any(frame.get(name) is None for name in INTRINSICS):
+            return as_image(pixels), None
+        fx, fy, cx, cy = (frame[name] / reduction for name in INTRINSICS)
+        shift = (1 / reduction - 1) / 2  # the image's corner stays, not its first pixel's centre
+        camera = upright_intrinsics(fx, fy, cx + shift, cy + shift, orientation, pixels.shape)
+        return as_image(undistort(pixels, camera, frame, orientation)), camera
 
 
 def _load_points(frame: Mapping[str, Any]) -> np.ndarray:

@@ -28,7 +28,11 @@ from pit30m_retrieval.geometry import geodesy
 
 log = logging.getLogger(__name__)
 
-_CHOICES = {"split": ("train", "val", "test"), "role": ("map", "query")}
+_CHOICES = {
+    "split": ("train", "val", "test"),
+    "role": ("map", "query"),
+    "distortion_model": ("radtan", "fisheye"),
+}
 _CHOICE_SYNONYMS = {
     "training": "train",
     "valid": "val",
@@ -38,6 +42,8 @@ _CHOICE_SYNONYMS = {
     "db": "map",
     "reference": "map",
     "queries": "query",
+    **dict.fromkeys(["radial-tangential", "plumb_bob", "rational_polynomial", "opencv"], "radtan"),
+    **dict.fromkeys(["equidistant", "equi", "opencv_fisheye"], "fisheye"),
 }
 
 

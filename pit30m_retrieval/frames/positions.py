@@ -6,7 +6,7 @@ import numpy as np
 
 from pit30m_retrieval.errors import UserError
 from pit30m_retrieval.frames.cells import Origin
-from pit30m_retrieval.frames.table import INTRINSICS, QUATERNION
+from pit30m_retrieval.frames.table import DISTORTION, INTRINSICS, QUATERNION
 from pit30m_retrieval.geometry import geodesy
 
 Numbers = dict[str, np.ndarray]  # (N,) float64 by column name, NaN where empty
@@ -32,6 +32,10 @@ def check_numbers(numbers: Numbers, in_metres: Collection[str], origin: Origin) 
     for name in ("fx", "fy", "bev_m_per_px", "intensity_max"):
         if name in numbers:
             _refuse(numbers[name] <= 0, numbers, (name,), origin, "must be above 0")
+    if _has(numbers, "fx"):
+        for name in numbers.keys() & DISTORTION:
+            wrong = (np.nan_to_num(numbers[name]) != 0) & np.isnan(numbers["fx"])
+            _refuse(wrong, numbers, (name,), origin, "needs `fx`, `fy`, `cx` and `cy` in its row")
     if _has(numbers, "qw"):
         length = np.sqrt(sum(numbers[name] ** 2 for name in QUATERNION))
         wrong = np.abs(length - 1) > _QUATERNION_TOLERANCE

@@ -59,6 +59,13 @@ def query_frames(table: FrameTable, split: str | None = None) -> FrameTable:
 def benchmark_frames(table: FrameTable, split: str | None = None) -> tuple[FrameTable, FrameTable]:
     """A map, and queries that are no part of it."""
     if not table.has("role") and choose_split(table, split) in (None, "train"):
+        if (is_map := table.default_map) is not None and 0 < is_map.sum() < len(table):
+            log.warning(
+                "%s names no map, so its first trip (or the first half of a lone trip) is the "
+                "map; choose with data.map_trips or data.map_share",
+                table.source,
+            )
+            return table.take(is_map), table.take(~is_map)
         raise UserError(
             f"{table.source} does not tell queries from map frames; add a `role` column "
             "(map, query), or a `split` column with train and test rows"

@@ -16,10 +16,11 @@ Sensor = Literal["image", "lidar"]
 SENSORS: tuple[Sensor, ...] = ("image", "lidar")
 QUATERNION = ("qx", "qy", "qz", "qw")
 INTRINSICS = ("fx", "fy", "cx", "cy")
-TEXT_COLUMNS = (*SENSORS, "trip", "split", "role")
+DISTORTION = ("k1", "k2", "p1", "p2", "k3", "k4", "k5", "k6")  # in OpenCV's order
+TEXT_COLUMNS = (*SENSORS, "trip", "split", "role", "distortion_model")
 NUMBER_COLUMNS = (
     *("x", "y", "z", *QUATERNION, "yaw_deg", "gps_x", "gps_y"),
-    *(*INTRINSICS, "bev_m_per_px"),
+    *(*INTRINSICS, *DISTORTION, "bev_m_per_px"),
 )
 STANDARD_COLUMNS = (*TEXT_COLUMNS, "timestamp_ns", *NUMBER_COLUMNS)
 
@@ -36,6 +37,8 @@ class FrameTable:
     columns: pa.Table
     source: str = "the frame table"  # names the table in messages
     crs: str | None = None
+    # (N,) mask of the rows to benchmark the others against, where a dataset has no roles.
+    default_map: np.ndarray | None = None
 
     def __len__(self) -> int:
         return int(self.columns.num_rows)
@@ -48,7 +51,7 @@ class FrameTable:
     def take(self, rows: np.ndarray) -> "FrameTable":
         """The rows at these indices, or where this mask is true."""
         indices = np.flatnonzero(rows) if rows.dtype == bool else rows
-        return replace(self, columns=self.columns.take(indices))
+        return replace(self, columns=self.columns.take(indices), default_map=None)
 
     def row(self, index: int) -> dict[str, Any]:
         """One frame's cells by column name; an empty cell is None."""
