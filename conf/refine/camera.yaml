@@ -1,0 +1,10 @@
+method: camera  # match local features to the retrieved frames, and solve for the pose
+features: rootsift  # or xfeat or aliked, which need the extra `learned`
+matcher: nearest  # or lightglue, with learned features
+weights: null  # a file for the learned features; null takes the published weights
+matcher_weights: null  # the same, for lightglue
+device: auto  # for learned features
+keypoints: 2000
+longest_side: 1024  # larger images are scaled down to this
+candidates: 25  # how many of the retrieved frames are matched
+min_confidence: 0.5  # to accept an answer
