@@ -1,5 +1,6 @@
 defaults:
   - _run
+  - _localizing
   - _metrics
   - _self_
   - data: table
@@ -14,4 +15,3 @@ database: null
 output_dir: outputs/eval
 seed: 0  # for what a model= fits on the map
 trust_code: false  # open an encoder made with model=module, which runs the code that it names
-pose_files: []  # also write the answers as these: tum, kitti

@@ -1,5 +1,6 @@
 defaults:
   - _run
+  - _localizing
   - _self_
   - data: table
   - search: global
@@ -9,4 +10,3 @@ defaults:
 database: null  # a list, [camera-map,lidar-map], is fused
 output_dir: outputs/localize
 trust_code: false  # open an encoder made with model=module, which runs the code that it names
-pose_files: []  # also write the answers as these: tum, kitti

@@ -7,12 +7,18 @@ from pit30m_retrieval.errors import UserError
 
 if TYPE_CHECKING:
     from pit30m_retrieval.database.database import Database
+    from pit30m_retrieval.localization.live import Tracker, fuse
     from pit30m_retrieval.localization.localizer import Localizer
 
-__all__ = ["Database", "Localizer", "UserError"]
+__all__ = ["Database", "Localizer", "Tracker", "UserError", "fuse"]
 
 # Imported on first use, so that `--help` does not wait for torch.
-_LAZY = {"Database": "database.database", "Localizer": "localization.localizer"}
+_LAZY = {
+    "Database": "database.database",
+    "Localizer": "localization.localizer",
+    "Tracker": "localization.live",
+    "fuse": "localization.live",
+}
 
 
 def __getattr__(name: str) -> Any:

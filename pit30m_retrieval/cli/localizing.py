@@ -12,6 +12,7 @@ from pit30m_retrieval.localization.localizer import Localizer
 from pit30m_retrieval.localization.predictions import PoseFormat
 from pit30m_retrieval.localization.refinement.choice import build_refiner, spec_for
 from pit30m_retrieval.localization.retrieval import SearchSettings
+from pit30m_retrieval.localization.tracking import TrackSettings
 from pit30m_retrieval.models.encoder import Encoder
 
 
@@ -27,6 +28,7 @@ class LocalizingJob(InferenceJob):
     database: UserPaths
     search: SearchSettings
     refine: dict[str, Any]
+    track: TrackSettings
     pose_files: Annotated[tuple[PoseFormat, ...], BeforeValidator(_as_list)]
 
     def open_localizers(self) -> list[Localizer]:

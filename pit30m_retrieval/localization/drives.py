@@ -14,6 +14,7 @@ from pit30m_retrieval.localization.estimates import Estimates, Outcome
 from pit30m_retrieval.localization.fusion import ROWS_PER_SOURCE, common_axes, fuse_verdicts
 from pit30m_retrieval.localization.hypotheses import Verdict, change_axes
 from pit30m_retrieval.localization.localizer import Described, Localizer
+from pit30m_retrieval.localization.tracking import Tracker, TrackSettings
 
 log = logging.getLogger(__name__)
 
@@ -37,12 +38,13 @@ def localize_drives(
     localizers: Sequence[Localizer],
     queries: FrameTable,
     loader: LoaderSettings,
-    track: "TrackSettings | None" = None,
+    track: TrackSettings | None = None,
     described: Described | None = None,
 ) -> Answers:
     """`described` replaces the encoder of a single localizer."""
     if len({localizer.database.crs for localizer in localizers}) > 1:
         raise UserError("the maps to be fused have different projections; export them in one `crs`")
+    track = track if track and track.enabled else None
     if len(localizers) > 1:
         alone = [_despite_dropouts(localizer, queries, loader) for localizer in localizers]
         return combine(localizers, alone, queries, track)
@@ -56,7 +58,7 @@ def combine(
     localizers: Sequence[Localizer],
     alone: Sequence[Estimates],
     queries: FrameTable,
-    track: "TrackSettings | None" = None,
+    track: TrackSettings | None = None,
 ) -> Answers:
     """Fuse the estimates, which have their hypotheses, and track each trip in row order."""
     blank = Estimates.unanswered(len(queries), localizers[0].search.candidates, Outcome.UNREADABLE)
@@ -75,6 +77,7 @@ def combine(
                 verdict.hypotheses,
                 timestamps_s[row] if np.isfinite(timestamps_s[row]) else None,
                 odometry[row] if np.isfinite(odometry[row]).all() else None,
+                verdict.accepted,
             )
         source, verdict = split_source(verdict)
         answers.estimates.put([row], alone[source].take(np.array([row])))

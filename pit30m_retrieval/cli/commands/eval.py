@@ -70,7 +70,7 @@ def _evaluate(
     if len(localizers) == 1 and queries.has("gps_x"):
         sweep = RadiusSweep(localizers[0].database, queries, job.metrics)
         described = sweep.watch(localizers[0].describe_frames(queries, job.loader))
-    answers = localize_drives(localizers, queries, job.loader, described=described)
+    answers = localize_drives(localizers, queries, job.loader, job.track, described)
     if ranks.rank() > 0:
         return
     evaluation = score(answers, queries, job.metrics)

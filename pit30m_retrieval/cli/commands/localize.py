@@ -25,7 +25,7 @@ def _localize(job: LocalizingJob) -> None:
     if len(localizers) == 1:
         check_refinement(job.refine, queries)
     job.output_dir.mkdir(parents=True, exist_ok=True)  # fail now if it cannot be written
-    answers = localize_drives(localizers, queries, job.loader)
+    answers = localize_drives(localizers, queries, job.loader, job.track)
     if ranks.rank() == 0:
         path = job.output_dir / "predictions.csv"
         write_csv(prediction_columns(answers, queries), path)
