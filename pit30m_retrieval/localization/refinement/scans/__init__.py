@@ -1,0 +1,1 @@
+"""Registering one LiDAR scan to another with no initial guess."""

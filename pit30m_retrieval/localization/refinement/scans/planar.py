@@ -1,0 +1,140 @@
+"""Fitting one footprint to another in the plane. Poses are (x, y, yaw) of `T_target_source`."""
+
+from typing import NamedTuple
+
+import numba
+import numpy as np
+
+from pit30m_retrieval.localization.refinement.scans.scan import Scan
+
+_MARGIN_PX = 4
+_CLUTTER = 0.1  # the density below which a point counts as unmatched, and stops pulling
+_TALLNESS_SLACK = 1.5
+
+
+class Density(NamedTuple):
+    """A blurred footprint, in which the middle of a wall has the wall's weight."""
+
+    image: np.ndarray
+    pixel_m: float
+    reach_m: float
+
+    @classmethod
+    def of(cls, scan: Scan, pixel_m: float, limit_m: float = np.inf) -> "Density":
+        reach_m = min(scan.reach_m, limit_m)
+        image = _blurred(scan.footprint, pixel_m, int(reach_m / pixel_m) + _MARGIN_PX)
+        return cls(image * np.float32(scan.cell_m / pixel_m), pixel_m, reach_m)
+
+
+def inverted(pose: np.ndarray) -> np.ndarray:
+    x, y, yaw = pose
+    cos, sin = np.cos(yaw), np.sin(yaw)
+    return np.array([-cos * x - sin * y, sin * x - cos * y, -yaw])
+
+
+@numba.njit(cache=True, nogil=True, fastmath=True)
+def _blurred(footprint: np.ndarray, pixel_m: float, half_px: int) -> np.ndarray:
+    image = np.zeros((2 * half_px + 1, 2 * half_px + 1), np.float32)
+    down, across = np.empty(4, np.float32), np.empty(4, np.float32)
+    for point in range(len(footprint)):
+        row, column = (
+            footprint[point, 0] / pixel_m + half_px,
+            footprint[point, 1] / pixel_m + half_px,
+        )
+        if 1 <= row < 2 * half_px - 2 and 1 <= column < 2 * half_px - 2:
+            top, left = int(row), int(column)
+            _cubic_spline(row - top, down)
+            _cubic_spline(column - left, across)
+            weight = 2 * footprint[point, 2]
+            for i in range(4):
+                for j in range(4):
+                    image[top - 1 + i, left - 1 + j] += weight * down[i] * across[j]
+    return image
+
+
+@numba.njit(cache=True, nogil=True, fastmath=True, inline="always")
+def _cubic_spline(t: float, weights: np.ndarray) -> None:
+    weights[0], weights[3] = (1 - t) ** 3 / 6, t**3 / 6
+    weights[1] = 2 / 3 - t * t + t**3 / 2
+    weights[2] = 1 - weights[0] - weights[1] - weights[3]
+
+
+@numba.njit(cache=True, nogil=True, fastmath=True, inline="always")
+def _sample(image: np.ndarray, x_px: float, y_px: float) -> tuple[float, ...]:
+    """A quadratic spline's value, and its derivatives by x, y, xx, xy and yy."""
+    half = len(image) // 2
+    if not (abs(x_px) < half - 1 and abs(y_px) < half - 1):
+        return 0.0, 0.0, 0.0, 0.0, 0.0, 0.0
+    row, column = int(x_px + half + 0.5), int(y_px + half + 0.5)
+    u, v = x_px + half - row, y_px + half - column
+    a = _along(image[row - 1, column - 1], image[row - 1, column], image[row - 1, column + 1], v)
+    b = _along(image[row, column - 1], image[row, column], image[row, column + 1], v)
+    c = _along(image[row + 1, column - 1], image[row + 1, column], image[row + 1, column + 1], v)
+    value, by_x, by_xx = _along(a[0], b[0], c[0], u)
+    by_y, by_xy, _ = _along(a[1], b[1], c[1], u)
+    return value, by_x, by_y, by_xx, by_xy, _along(a[2], b[2], c[2], u)[0]
+
+
+@numba.njit(cache=True, nogil=True, fastmath=True, inline="always")
+def _along(before: float, middle: float, after: float, t: float) -> tuple[float, float, float]:
+    slope, bend = 0.5 * (after - before), 1.0 * (before + after - middle - middle)
+    return middle + slope * t + bend * (0.125 + 0.5 * t * t), slope + bend * t, bend
+
+
+@numba.njit(cache=True, nogil=True, fastmath=True)
+def settle(
+    footprint: np.ndarray, density: Density, start: np.ndarray, locked: np.ndarray, steps: int
+) -> np.ndarray:
+    """Newton's method on the log of the density under the points, from the pose `start`.
+
+    The position does not move along `locked`, a unit vector or zero.
+    """
+    pose, pixel_m = start.copy(), density.pixel_m
+    for _ in range(steps):
+        cos, sin = np.cos(pose[2]) / pixel_m, np.sin(pose[2]) / pixel_m
+        shift_x, shift_y = pose[0] / pixel_m, pose[1] / pixel_m
+        gx = gy = gt = hxx = hxy = hyy = hxt = hyt = htt = 0.0
+        for point in range(len(footprint)):
+            x = cos * footprint[point, 0] - sin * footprint[point, 1]
+            y = sin * footprint[point, 0] + cos * footprint[point, 1]
+            value, dx, dy, dxx, dxy, dyy = _sample(density.image, x + shift_x, y + shift_y)
+            if value < 1e-3:
+                continue
+            weight = footprint[point, 2] / (value + _CLUTTER)
+            # The curvature of the log, kept convex: stiff across a wall and free along it.
+            xx, yy = max(dx * dx / value - dxx, 0.0), max(dy * dy / value - dyy, 0.0)
+            limit = np.sqrt(xx * yy)
+            xy = weight * min(max(dx * dy / value - dxy, -limit), limit)
+            xx, yy = weight * xx, weight * yy
+            xt, yt = x * xy - y * xx, x * yy - y * xy
+            gx, gy, gt = gx + weight * dx, gy + weight * dy, gt + weight * (x * dy - y * dx)
+            hxx, hxy, hyy = hxx + xx, hxy + xy, hyy + yy
+            hxt, hyt, htt = hxt + xt, hyt + yt, htt + x * yt - y * xt
+        lock, (u, v) = 1e4 * (hxx + hyy), locked
+        hxx, hxy, hyy = hxx + lock * u * u + 1, hxy + lock * u * v, hyy + lock * v * v + 1
+        hessian = np.array([[hxx, hxy, hxt], [hxy, hyy, hyt], [hxt, hyt, htt + 100]])
+        step = _OVERSHOOT * np.linalg.solve(hessian, np.array([gx, gy, gt]))
+        moved_px = np.hypot(step[0], step[1]) + abs(step[2]) * 0.4 * density.reach_m / pixel_m
+        step /= max(1.0, moved_px / 1.5)
+        pose += step * np.array([pixel_m, pixel_m, 1.0])
+        if moved_px < 0.02:
+            break
+    return pose
+
+
+_OVERSHOOT = 1.5
+
+
+@numba.njit(cache=True, nogil=True, fastmath=True)
+def explained(footprint: np.ndarray, density: Density, pose: np.ndarray) -> tuple[float, float]:
+    """The weight that lies on the density's structure, and all the weight within its reach."""
+    cos, sin = np.cos(pose[2]), np.sin(pose[2])
+    matched = total = 0.0
+    for point in range(len(footprint)):
+        x = cos * footprint[point, 0] - sin * footprint[point, 1] + pose[0]
+        y = sin * footprint[point, 0] + cos * footprint[point, 1] + pose[1]
+        if x * x + y * y < density.reach_m**2:
+            value = _sample(density.image, x / density.pixel_m, y / density.pixel_m)[0]
+            matched += min(footprint[point, 2], _TALLNESS_SLACK * value)
+            total += footprint[point, 2]
+    return matched, total

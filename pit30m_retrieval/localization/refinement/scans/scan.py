@@ -1,0 +1,142 @@
+"""A sweep, reduced to what registration needs. Every length follows from how far it reaches."""
+
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+from scipy.spatial import KDTree
+
+from pit30m_retrieval.geometry.ground import is_flat
+from pit30m_retrieval.localization.refinement.scans.levelling import level
+from pit30m_retrieval.localization.refinement.scans.voxels import label_voxels, means_by_label, thin
+
+_MIN_COLUMNS = 20
+_MIN_REACH_M, _MAX_REACH_M, _MAX_FLAT_REACH_M = 1.0, 50.0, 150.0
+_CELLS_PER_REACH = 100
+_MAX_CELL_M = 0.4
+_OWN_VEHICLE_SHARE = 0.04  # of the reach
+_CLOUD_REACHES = 1.5
+_MAX_CLOUD_POINTS = 5000
+_GROUND_CELLS = 0.75
+_FULL_COLUMN_VOXELS = 10
+_STEPS_PER_REACH = 4096  # of the stored coordinates
+
+
+@dataclass(frozen=True, eq=False)
+class Scan:
+    """Coordinates are in the level frame: at the sensor, with z away from the ground."""
+
+    footprint: np.ndarray  # (N, 3) float32: x, y and a weight up to 1 of each upright column
+    cloud: np.ndarray  # (M, 3) float32, ground included; empty if the scan is flat
+    R_level_sensor: np.ndarray
+    height_m: float  # over the ground, NaN if none is seen
+    reach_m: float  # the footprint's radius
+    cell_m: float  # its resolution
+
+    @classmethod
+    def of(cls, points: np.ndarray, up: np.ndarray | None = None) -> Self:
+        """From finite (N, 3) or (N, 4) points. `up` is a rough unit vector in the sensor's axes.
+
+        The scan has been through `pack`, so storing it changes nothing.
+        """
+        if len(points) < _MIN_COLUMNS:
+            parts = np.empty((0, 3)), np.empty((0, 3)), np.eye(3), np.nan, _MIN_REACH_M, _MAX_CELL_M
+        else:
+            parts = _reduce_flat(points) if is_flat(points) else _reduce(points, up)
+        return cls.unpack(cls(*parts).pack())
+
+    @property
+    def usable(self) -> bool:
+        """False for a scan that is empty, tiny or all ground."""
+        return len(self.footprint) >= _MIN_COLUMNS
+
+    def pack(self) -> dict[str, np.ndarray]:
+        step_m = self.reach_m / _STEPS_PER_REACH
+        return {
+            "footprint": _quantised(self.footprint / [step_m, step_m, 1 / 255]),
+            "cloud": _quantised(self.cloud / step_m),
+            "frame": np.append(self.R_level_sensor, [self.height_m, self.reach_m, self.cell_m]),
+        }
+
+    @classmethod
+    def unpack(cls, arrays: dict[str, np.ndarray]) -> Self:
+        height_m, reach_m, cell_m = arrays["frame"][9:].tolist()
+        step_m = reach_m / _STEPS_PER_REACH
+        footprint = (arrays["footprint"].T * [step_m, step_m, 1 / 255]).astype(np.float32, "C")
+        cloud = (arrays["cloud"].T * step_m).astype(np.float32, "C")
+        return cls(footprint, cloud, arrays["frame"][:9].reshape(3, 3), height_m, reach_m, cell_m)
+
+
+_Parts = tuple[np.ndarray, np.ndarray, np.ndarray, float, float, float]
+
+
+def _quantised(values: np.ndarray) -> np.ndarray:
+    """One axis after the other, which compresses better."""
+    return np.rint(values.T).astype(np.int16, "C")
+
+
+def _reduce_flat(points: np.ndarray) -> _Parts:
+    reach_m = _reach_m(points, _MAX_FLAT_REACH_M)
+    columns = np.ones((len(points), 3), np.float32)
+    columns[:, :2] = points[:, :2]
+    if points.shape[1] > 3 and points[:, 3].any():  # a BEV image's grey says how tall
+        columns[:, 2] = points[:, 3]
+    columns = columns[_ring(columns, reach_m, reach_m)]
+    cell_m = reach_m / _CELLS_PER_REACH
+    # Cells just short of a pixel leave each pixel one of its own.
+    columns = thin(columns, cell_m, axes=2)
+    if len(columns) >= _MIN_COLUMNS:
+        spacing_m = np.median(KDTree(columns[:, :2]).query(columns[::4, :2], k=[2])[0])
+        cell_m = float(np.clip(spacing_m, cell_m, 3 * cell_m))
+    return _weighted(columns), np.empty((0, 3)), np.eye(3), np.nan, reach_m, cell_m
+
+
+def _reduce(points: np.ndarray, up: np.ndarray | None) -> _Parts:
+    R_level_sensor, height_m = level(points, up)
+    points = points[:, :3] @ R_level_sensor.T.astype(np.float32)
+    reach_m = _reach_m(points, _MAX_REACH_M)
+    cell_m = min(reach_m / _CELLS_PER_REACH, _MAX_CELL_M)
+    voxels = thin(points, cell_m)
+    limit_m = _CLOUD_REACHES * reach_m
+    voxels = voxels[_ring(voxels, reach_m, limit_m) & (np.abs(voxels[:, 2]) < limit_m)]
+    on_ground = np.abs(voxels[:, 2] + height_m) < max(_GROUND_CELLS * cell_m, 0.15)
+    footprint = _upright_columns(voxels[~on_ground & _ring(voxels, reach_m, reach_m)], cell_m)
+    cloud, voxel_m = voxels, cell_m
+    while len(cloud) > _MAX_CLOUD_POINTS:
+        voxel_m *= max(1.1, (len(cloud) / _MAX_CLOUD_POINTS) ** 0.6)
+        cloud = thin(voxels, voxel_m)
+    return footprint, cloud, R_level_sensor, height_m, reach_m, cell_m
+
+
+def _reach_m(points: np.ndarray, limit_m: float) -> float:
+    """The radius that holds most of the area seen. Most points, in contrast, lie very near."""
+    sample = points[:: 1 + len(points) // 20_000, :2]
+    farthest_m = np.quantile(np.hypot(*sample.T), 0.995)
+    seen = thin(sample, float(np.clip(farthest_m, _MIN_REACH_M, limit_m)) / 64, axes=2)
+    return float(np.clip(np.quantile(np.hypot(*seen.T), 0.97), _MIN_REACH_M, limit_m))
+
+
+def _ring(points: np.ndarray, reach_m: float, limit_m: float) -> np.ndarray:
+    """What is very near travels with the sensor, and would match anywhere."""
+    squared = points[:, 0] ** 2 + points[:, 1] ** 2
+    return np.asarray((squared > (_OWN_VEHICLE_SHARE * reach_m) ** 2) & (squared < limit_m**2))
+
+
+def _upright_columns(voxels: np.ndarray, cell_m: float) -> np.ndarray:
+    """Leaves out the rings that the beams draw on slopes and ceilings: they follow the sensor."""
+    labels, count = label_voxels(voxels, cell_m, 2)
+    moments = means_by_label(np.column_stack([voxels, voxels[:, 2] ** 2]), labels, count)
+    upright = moments[:, 3] - moments[:, 2] ** 2 > (0.3 * cell_m) ** 2
+    tallness = np.minimum(np.bincount(labels, minlength=count), _FULL_COLUMN_VOXELS)
+    return _weighted(np.column_stack([moments[:, :2], tallness])[upright])
+
+
+def _weighted(columns: np.ndarray) -> np.ndarray:
+    """Tallness counts against the scan's own, so that sensors with few and many beams agree."""
+    if len(columns):
+        tall = max(float(np.quantile(columns[:, 2], 0.9)), 1e-6)
+        columns[:, 2] = np.clip(columns[:, 2] / tall, 0.01, 1) ** POWER
+    return columns
+
+
+POWER = 0.5

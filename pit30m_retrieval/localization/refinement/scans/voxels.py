@@ -1,0 +1,45 @@
+"""Thinning points to one a voxel."""
+
+import numba
+import numpy as np
+
+_AXIS_BITS = 20
+_HASH_FACTOR = 0x2545F4914F6CDD1D
+
+
+@numba.njit(cache=True, nogil=True)
+def label_voxels(points: np.ndarray, size_m: float, axes: int) -> tuple[np.ndarray, int]:
+    """Each point's voxel, numbered as they first occur, and their count. Two axes give columns."""
+    bits = int(np.log2(len(points) + 1)) + 2
+    slots = np.full(1 << bits, -1, np.int32)
+    keys, labels = np.empty(len(points), np.int64), np.empty(len(points), np.int32)
+    count = 0
+    for point in range(len(points)):
+        key = 0
+        for axis in range(axes):
+            cell = int(np.floor(points[point, axis] / size_m))
+            key = key << _AXIS_BITS | cell & (1 << _AXIS_BITS) - 1
+        slot = (key * _HASH_FACTOR >> 64 - bits) & len(slots) - 1
+        while slots[slot] >= 0 and keys[slots[slot]] != key:
+            slot = (slot + 1) & len(slots) - 1
+        if slots[slot] < 0:
+            slots[slot], keys[count] = count, key
+            count += 1
+        labels[point] = slots[slot]
+    return labels, count
+
+
+@numba.njit(cache=True, nogil=True)
+def means_by_label(values: np.ndarray, labels: np.ndarray, count: int) -> np.ndarray:
+    sums, members = np.zeros((count, values.shape[1])), np.zeros((count, 1))
+    for point, label in enumerate(labels):
+        members[label, 0] += 1
+        for axis in range(values.shape[1]):
+            sums[label, axis] += values[point, axis]
+    return (sums / members).astype(np.float32)
+
+
+def thin(points: np.ndarray, size_m: float, axes: int = 3) -> np.ndarray:
+    """The mean of the (N, D) points in each voxel, or column."""
+    points = np.ascontiguousarray(points, dtype=np.float32)
+    return means_by_label(points, *label_voxels(points, size_m, axes))
