@@ -2,6 +2,7 @@
 loader:
   batch_size: 32  # outside the gradient steps: validation, mining, export, queries
   workers: null  # loading processes for each device; null picks by the cores
+  downloads: 32  # remote files that each loading process fetches at once
   on_unreadable: stop  # or skip: count the frame and go on. A skipped query is a miss
 
 trainer:

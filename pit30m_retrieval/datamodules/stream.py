@@ -7,13 +7,16 @@ from dataclasses import dataclass, replace
 from typing import Any, Literal
 
 import numpy as np
+import pyarrow.compute as pc
 import torch
 from pydantic import NonNegativeInt, PositiveInt
 from torch.utils.data import DataLoader, Dataset
 
 from pit30m_retrieval.datamodules.augment import Augmentation
 from pit30m_retrieval.errors import UserError
+from pit30m_retrieval.frames.blank import why_blank
 from pit30m_retrieval.frames.loading import UnreadableFrameError, load_reading
+from pit30m_retrieval.frames.storage import URL_PATTERN, fetching_ahead
 from pit30m_retrieval.frames.table import FrameTable
 from pit30m_retrieval.models.encoder import Encoder, UnusableReadingError
 from pit30m_retrieval.settings import Settings
@@ -21,11 +24,14 @@ from pit30m_retrieval.settings import Settings
 log = logging.getLogger(__name__)
 
 _MAX_AUTOMATIC_WORKERS = 8
+_MIN_REMOTE_WORKERS = 2  # waiting takes no core, and the next batches arrive meanwhile
+_DOWNLOADS = 32
 
 
 class LoaderSettings(Settings):
     batch_size: PositiveInt = 32
     workers: NonNegativeInt | None = None
+    downloads: PositiveInt = _DOWNLOADS
     on_unreadable: Literal["stop", "skip"] = "stop"
 
     @property
@@ -45,6 +51,10 @@ class FrameRequest:
 
     rows: np.ndarray
     seeds: np.ndarray | None = None
+
+
+class _Blank(str):
+    """The problem of a frame that its dataset is known to hold, and that no user can mend."""
 
 
 @dataclass(frozen=True)
@@ -67,7 +77,7 @@ class FrameBatch:
         if self.refusal:
             raise UserError(self.refusal)
         for problem in self.problems:
-            if settings.on_unreadable == "stop":
+            if settings.on_unreadable == "stop" and not isinstance(problem, _Blank):
                 raise UserError(f"{problem} (loader.on_unreadable=skip goes on without it)")
             log.warning("skipped: %s", problem)
 
@@ -84,12 +94,22 @@ class FrameDataset(Dataset[FrameBatch]):
         self.sensor = encoder.sensor
         self.preprocess = encoder.preprocess
         self.augmentation = augmentation
+        self.downloads = _DOWNLOADS
+
+    @property
+    def is_remote(self) -> bool:
+        """Judged by a spread of rows, as a table may have millions."""
+        rows = np.linspace(0, len(self.frames) - 1, min(len(self.frames), 100), dtype=int)
+        files = self.frames.columns[self.sensor].take(rows)
+        return bool(pc.any(pc.match_substring_regex(files, URL_PATTERN)).as_py())
 
     def __getitem__(self, request: FrameRequest) -> FrameBatch:
         frames = self.frames.take(request.rows)
         seeds = [()] * len(frames) if request.seeds is None else request.seeds.tolist()
+        rows = frames.columns.to_pylist()
         try:
-            results = list(map(self._load, frames.columns.to_pylist(), seeds))
+            with fetching_ahead((row[self.sensor] for row in rows), self.downloads):
+                results = list(map(self._load, rows, seeds))
         except UserError as error:
             none = np.zeros(len(frames), dtype=bool)
             return FrameBatch(request.rows, frames, none, torch.empty(0), [], refusal=str(error))
@@ -106,6 +126,8 @@ class FrameDataset(Dataset[FrameBatch]):
         # A problem travels as text: raised in a worker, it would arrive as a traceback.
         try:
             reading = load_reading(frame, self.sensor)
+            if self.sensor == "image" and (problem := why_blank(frame, reading)):
+                return _Blank(problem)
             if self.augmentation and seeds:
                 reading = self.augmentation.apply(reading, self.sensor, *seeds)
             return self.preprocess(reading)
@@ -118,11 +140,15 @@ class FrameDataset(Dataset[FrameBatch]):
 def make_loader(
     dataset: FrameDataset, requests: Iterable[FrameRequest], settings: LoaderSettings
 ) -> DataLoader[FrameBatch]:
+    dataset.downloads = settings.downloads
+    workers = settings.worker_count
+    if settings.workers is None and dataset.is_remote:
+        workers = max(workers, _MIN_REMOTE_WORKERS)
     return DataLoader(
         dataset,
         sampler=requests,
         batch_size=None,
-        num_workers=settings.worker_count,
+        num_workers=workers,
         pin_memory=torch.cuda.is_available(),
         generator=torch.Generator(),  # starting a loader must not disturb the global seed
     )
