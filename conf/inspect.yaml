@@ -1,0 +1,8 @@
+defaults:
+  - _self_
+  - data: table
+  - _hydra
+
+output_dir: outputs/inspect
+check: 200  # files of each sensor to open, spread over the dataset; or all, or 0
+table: null  # csv or parquet: also write the frame table, as frames.csv or frames.parquet
