@@ -4,65 +4,43 @@ Each query keeps its best rows in a max-heap, `best_squared` and `best_rows`, th
 (inf, -1). Every distance in it comes from one float64 sum, whichever search found the row.
 """
 
-from collections.abc import Callable
-from typing import Any
-
 import numpy as np
-from numba import njit, types
-from numba.extending import overload
+from numba import njit
+
+from pit30m_retrieval.database.halves import widen
 
 FLOAT32_ROUNDOFF = 2.0**-24
 # Squares outside this range may have underflowed or overflowed in float32.
 FLOAT32_TINY, FLOAT32_HUGE = 1e-30, 1e37
-
-
-def _widen(stored: Any) -> np.float32:
-    """A stored value as float32. numba has no float16, so halves arrive as their uint16 bits."""
-    raise NotImplementedError("only compiled code can call this")
-
-
-@overload(_widen)
-def _compile_widen(stored: Any) -> Callable[[Any], Any]:
-    def from_half(stored: Any) -> np.float32:
-        # numba widens integers to 64 bits, which halves the vector width unless cast back.
-        magnitude = np.uint32((stored & 0x7FFF) << 13)
-        sign = np.uint32((stored & 0x8000) << 16)
-        # Re-bias the exponent. Subnormal halves go by a normal float32, which is much faster.
-        normal = np.uint32(magnitude + (112 << 23)).view(np.float32)
-        subnormal = np.uint32(magnitude + (113 << 23)).view(np.float32) - np.float32(2.0**-14)
-        value = np.float32(subnormal if magnitude < np.uint32(1 << 23) else normal)
-        return np.uint32(value.view(np.uint32) | sign).view(np.float32)
-
-    def from_single(stored: Any) -> np.float32:
-        return stored
-
-    return from_half if stored == types.uint16 else from_single
+# So many rows stay in the core's own cache while every query that needs them takes its turn.
+_BLOCK_BYTES = 2**16
 
 
 @njit(cache=True, nogil=True, fastmath={"reassoc", "contract"})
-def _rough_squared(descriptors: np.ndarray, place: int, query: np.ndarray) -> float:
-    """Free to sum in any order, which lets the compiler vectorise it."""
-    total = np.float32(0.0)
-    for axis in range(len(query)):
-        difference = _widen(descriptors[place, axis]) - query[axis]
-        total += difference * difference
-    return float(total)
+def _rough_squared(
+    descriptors: np.ndarray, places: np.ndarray, count: int, query: np.ndarray, squared: np.ndarray
+) -> None:
+    """Float32 distances to the first `count` places. Four rows share each load of the query."""
+    last = count - 1
+    for at in range(0, count, 4):
+        first, second = places[at], places[min(at + 1, last)]
+        third, fourth = places[min(at + 2, last)], places[min(at + 3, last)]
+        sum_1 = sum_2 = sum_3 = sum_4 = np.float32(0.0)
+        for axis in range(len(query)):
+            sum_1 += (widen(descriptors[first, axis]) - query[axis]) ** 2
+            sum_2 += (widen(descriptors[second, axis]) - query[axis]) ** 2
+            sum_3 += (widen(descriptors[third, axis]) - query[axis]) ** 2
+            sum_4 += (widen(descriptors[fourth, axis]) - query[axis]) ** 2
+        squared[at], squared[at + 1], squared[at + 2], squared[at + 3] = sum_1, sum_2, sum_3, sum_4
 
 
-@njit(cache=True, nogil=True)
+@njit(cache=True, nogil=True, fastmath={"reassoc"})
 def _exact_squared(descriptors: np.ndarray, place: int, query: np.ndarray) -> float:
     total = 0.0
     for axis in range(len(query)):
-        difference = np.float64(_widen(descriptors[place, axis])) - np.float64(query[axis])
+        difference = np.float64(widen(descriptors[place, axis])) - np.float64(query[axis])
         total += difference * difference
     return total
-
-
-@njit(cache=True, nogil=True, inline="always")
-def _may_beat(descriptors: np.ndarray, place: int, query: np.ndarray, worst_squared: float) -> bool:
-    """False only where float32 rounding cannot explain the gap, as it is for nearly all rows."""
-    limit = worst_squared * (1 + 2 * (len(query) + 4) * FLOAT32_ROUNDOFF) + FLOAT32_TINY
-    return _rough_squared(descriptors, place, query) <= limit or limit > FLOAT32_HUGE
 
 
 @njit(cache=True, nogil=True)
@@ -84,6 +62,28 @@ def _offer(squared: float, row: int, best_squared: np.ndarray, best_rows: np.nda
 
 
 @njit(cache=True, nogil=True)
+def _offer_places(
+    query: np.ndarray,
+    places: np.ndarray,
+    count: int,
+    descriptors: np.ndarray,
+    rows: np.ndarray,
+    first_row: int,
+    rough: np.ndarray,
+    best_squared: np.ndarray,
+    best_rows: np.ndarray,
+) -> None:
+    """Only rows whose gap float32 rounding could explain are summed again in float64."""
+    _rough_squared(descriptors, places, count, query, rough)
+    margin = 1 + 2 * (len(query) + 4) * FLOAT32_ROUNDOFF
+    for at in range(count):
+        limit = best_squared[0] * margin + FLOAT32_TINY
+        if rough[at] <= limit or limit > FLOAT32_HUGE:
+            squared = _exact_squared(descriptors, places[at], query)
+            _offer(squared, first_row + rows[places[at]], best_squared, best_rows)
+
+
+@njit(cache=True, nogil=True)
 def scan_places(
     query_ids: np.ndarray,
     queries: np.ndarray,
@@ -94,25 +94,55 @@ def scan_places(
     best_squared: np.ndarray,
     best_rows: np.ndarray,
 ) -> None:
-    """Offer each query the descriptors at its `places`: (Q, C), or (1, C) for all queries."""
+    """Offer each query the descriptors at its `places`: (Q, C), or (1, C) for all queries.
+
+    A query's places end at the first -1.
+    """
+    rough = np.empty(places.shape[1] + 3, np.float32)
     for query_id in query_ids:
-        query = queries[query_id]
-        for place in places[query_id if len(places) > 1 else 0]:
-            if _may_beat(descriptors, place, query, best_squared[query_id, 0]):
-                squared = _exact_squared(descriptors, place, query)
-                _offer(
-                    squared, first_row + rows[place], best_squared[query_id], best_rows[query_id]
-                )
+        own, count = places[query_id if len(places) > 1 else 0], 0
+        while count < len(own) and 0 <= own[count] < len(descriptors):
+            count += 1
+        query, heap, heap_rows = queries[query_id], best_squared[query_id], best_rows[query_id]
+        _offer_places(query, own, count, descriptors, rows, first_row, rough, heap, heap_rows)
 
 
 @njit(cache=True, nogil=True)
-def scan_discs(
+def find_runs(
     query_ids: np.ndarray,
-    queries: np.ndarray,
     near: np.ndarray,
     radius_m: float,
     strip_y: np.ndarray,
     strip_starts: np.ndarray,
+    xy: np.ndarray,
+) -> np.ndarray:
+    """(R, 3) query, start and stop of the runs of stored rows that cover each finite fix's disc."""
+    runs = []
+    for query_id in query_ids:
+        x, y = near[query_id, 0], near[query_id, 1]
+        # The box is a little too large, so that the test of the distance alone decides the edge.
+        reach_m = radius_m + 1e-12 * (1 + radius_m + abs(x) + abs(y))
+        for strip in range(np.searchsorted(strip_y[:, 1], y - reach_m), len(strip_y)):
+            if strip_y[strip, 0] > y + reach_m:
+                break
+            first = strip_starts[strip]
+            along = xy[first : strip_starts[strip + 1], 0]
+            start = first + np.searchsorted(along, x - reach_m)
+            stop = first + np.searchsorted(along, x + reach_m, side="right")
+            if start < stop:
+                runs.append((query_id, start, stop))
+    found = np.empty((len(runs), 3), np.int64)
+    for at, run in enumerate(runs):
+        found[at, 0], found[at, 1], found[at, 2] = run
+    return found
+
+
+@njit(cache=True, nogil=True)
+def scan_runs(
+    runs: np.ndarray,
+    queries: np.ndarray,
+    near: np.ndarray,
+    radius_m: float,
     xy: np.ndarray,
     descriptors: np.ndarray,
     rows: np.ndarray,
@@ -120,22 +150,32 @@ def scan_discs(
     best_squared: np.ndarray,
     best_rows: np.ndarray,
 ) -> None:
-    """Offer each query the descriptors within `radius_m` of its finite fix."""
-    for query_id in query_ids:
-        query, x, y = queries[query_id], near[query_id, 0], near[query_id, 1]
-        # The box is a little too large, so that the test of the distance alone decides the edge.
-        reach_m = radius_m + 1e-12 * (1 + radius_m + abs(x) + abs(y))
-        first_strip = np.searchsorted(strip_y[:, 1], y - reach_m)
-        for strip in range(first_strip, len(strip_y)):
-            if strip_y[strip, 0] > y + reach_m:
-                break
-            start, stop = strip_starts[strip], strip_starts[strip + 1]
-            for place in range(start + np.searchsorted(xy[start:stop, 0], x - reach_m), stop):
-                dx, dy = xy[place, 0] - x, xy[place, 1] - y
-                if dx > reach_m:
-                    break
-                inside = np.sqrt(dx * dx + dy * dy) <= radius_m
-                if inside and _may_beat(descriptors, place, query, best_squared[query_id, 0]):
-                    squared = _exact_squared(descriptors, place, query)
-                    row = first_row + rows[place]
-                    _offer(squared, row, best_squared[query_id], best_rows[query_id])
+    """Offer each query the rows of its runs that are within `radius_m`. Runs ascend by start.
+
+    The sweep goes through the file block by block, so a row is fetched once for all its queries.
+    """
+    block_rows = max(4, _BLOCK_BYTES // descriptors.strides[0])
+    places, rough = np.empty(block_rows, np.int64), np.empty(block_rows + 3, np.float32)
+    active = np.empty(len(runs), np.int64)
+    active_count = next_run = block_stop = 0
+    while active_count or next_run < len(runs):
+        block_start = block_stop if active_count else runs[next_run, 1]
+        block_stop = block_start + block_rows
+        while next_run < len(runs) and runs[next_run, 1] < block_stop:
+            active[active_count] = next_run
+            active_count, next_run = active_count + 1, next_run + 1
+        visited, active_count = active_count, 0
+        for at in range(visited):
+            run = active[at]
+            query_id, count = runs[run, 0], 0
+            x, y = near[query_id, 0], near[query_id, 1]
+            for place in range(max(runs[run, 1], block_start), min(runs[run, 2], block_stop)):
+                places[count] = place
+                count += np.sqrt((xy[place, 0] - x) ** 2 + (xy[place, 1] - y) ** 2) <= radius_m
+            query, heap, heap_rows = queries[query_id], best_squared[query_id], best_rows[query_id]
+            _offer_places(
+                query, places, count, descriptors, rows, first_row, rough, heap, heap_rows
+            )
+            if runs[run, 2] > block_stop:
+                active[active_count] = run
+                active_count += 1

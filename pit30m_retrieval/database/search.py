@@ -3,19 +3,19 @@
 import os
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
-from functools import cache
-from types import ModuleType
 from typing import Any
 
 import numpy as np
 
-from pit30m_retrieval.database import kernels
+from pit30m_retrieval.database import faiss_runtime, kernels
+from pit30m_retrieval.database.halves import as_float32, for_kernel
 from pit30m_retrieval.database.segment import Segment, spatial_order
 
 _CHUNK_BYTES = 32 * 2**20
 _SPARE_CANDIDATES = 16
 _CANDIDATES_PER_CALL = 2**21
-_QUERIES_PER_TASK = 64
+_FEWEST_PER_TASK, _MOST_PER_TASK = 32, 4096
+_TASKS_PER_THREAD = 2
 
 
 class Search:
@@ -35,13 +35,27 @@ class Search:
 
     def scan_near(self, segment: Segment, near: np.ndarray, radius_m: float) -> None:
         with_fix = np.flatnonzero(np.isfinite(near).all(axis=1))
+
+        def scan(query_ids: np.ndarray) -> None:
+            strips = (segment.strip_y, segment.strip_starts)
+            runs = kernels.find_runs(query_ids, near, radius_m, *strips, segment.xy)
+            kernels.scan_runs(
+                runs[np.argsort(runs[:, 1])],
+                *(self._queries, near, radius_m, segment.xy),
+                *(for_kernel(segment.descriptors), segment.rows, segment.first_row),
+                *(self._best_squared, self._best_rows),
+            )
+
+        # Neighbouring queries go to one task, where they share the rows that they read.
+        _run_threaded(scan, with_fix[spatial_order(near[with_fix])])
+
+    def scan_candidates(self, segment: Segment, places: np.ndarray) -> None:
+        """Rank (Q, C) stored rows that an index proposed."""
         _run_threaded(
-            kernels.scan_discs,
-            # Neighbouring queries read the same rows, which are then still in the cache.
-            with_fix[spatial_order(near[with_fix])],
-            *(self._queries, near, radius_m, segment.strip_y, segment.strip_starts, segment.xy),
-            *(_for_kernel(segment.descriptors), segment.rows, segment.first_row),
-            *(self._best_squared, self._best_rows),
+            kernels.scan_places,
+            np.arange(len(places)),
+            *(self._queries, places, for_kernel(segment.descriptors), segment.rows),
+            *(segment.first_row, self._best_squared, self._best_rows),
         )
 
     def scan_all(self, segment: Segment) -> None:
@@ -62,13 +76,13 @@ class Search:
         best_squared = self._best_squared[batch]
         count = min(self._k + _SPARE_CANDIDATES, len(descriptors))
         centred_queries, centred = _centre(queries, descriptors)
-        rough_squared, places = _faiss().knn(centred_queries, centred, count)
+        rough_squared, places = faiss_runtime.knn(centred_queries, centred, count)
 
         def scan(query_mask: np.ndarray, places: np.ndarray) -> None:
             _run_threaded(
                 kernels.scan_places,
                 np.flatnonzero(query_mask),
-                *(queries, places, _for_kernel(descriptors), segment.rows[chunk]),
+                *(queries, places, for_kernel(descriptors), segment.rows[chunk]),
                 *(segment.first_row, best_squared, self._best_rows[batch]),
             )
 
@@ -93,24 +107,22 @@ def _centre(queries: np.ndarray, descriptors: np.ndarray) -> tuple[np.ndarray, n
     sample = descriptors[:: max(1, len(descriptors) // 32)].astype(np.float64)
     mean = sample.mean(axis=0)
     if np.square(mean).sum() <= 4 * sample.var(axis=0).sum():
-        return queries, descriptors.astype(np.float32, copy=False)
+        return queries, as_float32(descriptors)
     offset = mean.astype(np.float32)
     with np.errstate(over="ignore"):
-        return queries - offset, descriptors - offset
-
-
-def _for_kernel(descriptors: np.ndarray) -> np.ndarray:
-    return descriptors.view(np.uint16) if descriptors.dtype == np.float16 else descriptors
+        return queries - offset, as_float32(descriptors) - offset
 
 
 def _run_threaded(kernel: Callable[..., None], query_ids: np.ndarray, *arguments: Any) -> None:
     """Plain threads that end with the call: numba's own pool would not survive a fork."""
-    starts = range(0, len(query_ids), _QUERIES_PER_TASK)
-    tasks = [query_ids[start : start + _QUERIES_PER_TASK] for start in starts]
-    threads = min(len(tasks), _thread_limit())
-    if threads == 1:
-        kernel(query_ids, *arguments)
-    elif threads > 1:
+    limit = _thread_limit()
+    size = -(-len(query_ids) // (limit * _TASKS_PER_THREAD))
+    size = min(max(size, _FEWEST_PER_TASK), _MOST_PER_TASK)
+    tasks = [query_ids[start : start + size] for start in range(0, len(query_ids), size)]
+    if (threads := min(len(tasks), limit)) <= 1:
+        for task in tasks:
+            kernel(task, *arguments)
+    else:
         with ThreadPoolExecutor(threads) as pool:
             list(pool.map(lambda task: kernel(task, *arguments), tasks))
 
@@ -121,14 +133,3 @@ def _thread_limit() -> int:
     if setting.isdecimal() and int(setting) > 0:
         return int(setting)
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-
-
-@cache
-def _faiss() -> ModuleType:
-    """Imported late, as its OpenMP runtime can clash with torch's."""
-    import faiss
-
-    if hasattr(os, "register_at_fork"):
-        # A forked child would wait for ever on OpenMP threads that stayed with its parent.
-        os.register_at_fork(after_in_child=lambda: faiss.omp_set_num_threads(1))
-    return faiss
