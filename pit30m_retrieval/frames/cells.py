@@ -36,7 +36,8 @@ class Origin:
         mask = wrong if isinstance(wrong, np.ndarray) else np.asarray(wrong.fill_null(False))
         if mask.any():
             index = int(mask.argmax())
-            raise self.error(index, f"`{name}` is {cells[index].as_py()!r:.80}, {problem}")
+            shown = f"{cells[index].as_py()!r:.80}" if cells[index].is_valid else "empty"
+            raise self.error(index, f"`{name}` is {shown}, {problem}")
 
 
 def is_text(cells: pa.ChunkedArray) -> bool:

@@ -14,7 +14,7 @@ from pit30m_retrieval.frames.cloud_records import parse_pcd, parse_ply
 from pit30m_retrieval.frames.pit30m_clouds import parse_pit30m
 from pit30m_retrieval.frames.storage import describe
 
-_INTENSITY_FIELDS = ("intensity", "scalar_intensity", "i", "reflectance", "reflectivity")
+INTENSITY_FIELDS = ("intensity", "scalar_intensity", "i", "reflectance", "reflectivity")
 _MAX_RANGE_M = 10_000.0
 _KITTI_POINT_BYTES = 16
 _NCLT_POINT = np.dtype([("xyz", "<u2", 3), ("intensity", "u1"), ("laser", "u1")])
@@ -139,7 +139,7 @@ def _split_fields(cloud: np.ndarray) -> tuple[list[np.ndarray], np.ndarray | Non
         fields = {name.lower(): cloud[name].ravel() for name in cloud.dtype.names}
         if not fields.keys() >= set("xyz"):
             raise UserError(f"a cloud needs the fields x, y and z, not {', '.join(fields)}")
-        intensity = next((fields[name] for name in _INTENSITY_FIELDS if name in fields), None)
+        intensity = next((fields[name] for name in INTENSITY_FIELDS if name in fields), None)
         return [fields[axis] for axis in "xyz"], intensity
     transposed = cloud.ndim == 2 and len(cloud) in (3, 4) and cloud.shape[1] > 32
     if cloud.ndim != 2 or cloud.shape[1] < 3 or cloud.dtype.kind not in "iuf" or transposed:

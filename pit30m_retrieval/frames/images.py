@@ -13,7 +13,7 @@ from pit30m_retrieval.frames import limits
 from pit30m_retrieval.frames.storage import describe
 
 # Named, because Pillow hands some other formats to outside programs.
-_FORMATS = ("PNG", "JPEG", "BMP", "PPM", "GIF", "TIFF", "WEBP")
+FORMATS = ("PNG", "JPEG", "BMP", "PPM", "GIF", "TIFF", "WEBP")
 # What Pillow's decoders raise on damaged pixels or tags.
 _DAMAGE_ERRORS = (
     OSError,
@@ -68,7 +68,7 @@ def decode_reduced(content: bytes, at_least: tuple[int, int] | None) -> tuple[np
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", Image.DecompressionBombWarning)  # ours is lower
-            image: Image.Image = Image.open(io.BytesIO(content), formats=_FORMATS)
+            image: Image.Image = Image.open(io.BytesIO(content), formats=FORMATS)
         limits.check_limit(image.width * image.height, limits.MAX_IMAGE_PIXELS, "pixels")
         orientation = image.getexif().get(ExifTags.Base.Orientation, 1)
         reduction = 1
@@ -88,7 +88,7 @@ def decode_reduced(content: bytes, at_least: tuple[int, int] | None) -> tuple[np
         pixels = np.asarray(image if image.mode in ("L", "RGB") else image.convert("RGB"))
         return pixels, orientation, reduction
     except UnidentifiedImageError as error:
-        raise UserError(f"it is not an image in one of {', '.join(_FORMATS)}") from error
+        raise UserError(f"it is not an image in one of {', '.join(FORMATS)}") from error
     except _DAMAGE_ERRORS as error:
         raise UserError(describe(error)) from error
 

@@ -17,8 +17,10 @@ from pit30m_retrieval.frames.timestamps import to_timestamps_ns
 
 _COMMENT = r"^\"?(#|%|//)"
 _NO_CONTENT = r"^[\s,;|\"]*$"
-_ONLY_NUMBERS = r"^[\"'+\-\x{2212}.]*\d([\d\s.,;|\"'+\-\x{2212}eE\x{a0}\x{202f}]|(?i:nan))*$"
+_SPREADSHEET_ERROR = r"^\"?#(DIV/0!|N/A|VALUE!|REF!|NUM!|NAME\?)"
+_NUMBER = re.compile(r"[-+\u2212(]?[\d.']*\d[\d.']*(e[-+]?\d+)?[-)]?|[-+]?(nan|inf)", re.IGNORECASE)
 _MAX_PREAMBLE_LINES = 100
+_MAX_LINE_LENGTH = 4096
 
 
 @dataclass(frozen=True)
@@ -61,23 +63,17 @@ def read_number_rows(location: object) -> NumberRows:
 
 
 def parse_number_rows(content: bytes, source: str) -> NumberRows | None:
-    """None if no line near the top holds numbers alone."""
+    """None if no line near the top is mostly numbers."""
     whole = pa.array([decode_text(content, source)], pa.large_string())
     lines = pc.utf8_trim_whitespace(pc.split_pattern(whole, "\n").flatten())
     lines = pc.replace_substring_regex(lines, r"^([^#]*\d[^#]*?)\s+#.*", r"\1")
     kept = ~np.array(pc.match_substring_regex(lines, f"{_COMMENT}|{_NO_CONTENT}"))
-    top = np.flatnonzero(kept)[:_MAX_PREAMBLE_LINES]
-    numeric = np.array(pc.match_substring_regex(lines.take(top), _ONLY_NUMBERS), dtype=bool)
-    if not numeric.any():
+    kept |= np.array(pc.match_substring_regex(lines, _SPREADSHEET_ERROR))
+    top = np.flatnonzero(kept)[:_MAX_PREAMBLE_LINES].tolist()
+    first = next((index for index in top if _is_row(lines[index].as_py())), None)
+    if first is None:
         return None
-    first = int(top[numeric.argmax()])
     separator = _find_separator(lines[first].as_py())
-    # A damaged row is no title: it has to be reported, as leaving it out would shift the others.
-    for index in top[: numeric.argmax()]:
-        if len(re.findall(r"\d+[.,]?\d*", lines[index].as_py())) > 6 and re.match(
-            r"[-+\"]?\d", lines[index].as_py()
-        ):
-            first = min(first, int(index))
     kept[:first] = False
     origin = Origin(source, np.flatnonzero(kept) + 1)
     columns = _split(lines.filter(kept).cast(pa.string()), separator, origin)
@@ -85,12 +81,20 @@ def parse_number_rows(content: bytes, source: str) -> NumberRows | None:
     return NumberRows(lines[:first].to_pylist(), columns, origin, separator)
 
 
+def _is_row(line: str) -> bool:
+    """A row with a bad cell is no title: passing over it would shift all the others."""
+    words = re.findall(r'[^\s,;|"]+', line[:_MAX_LINE_LENGTH])
+    numbers = sum(_NUMBER.fullmatch(word[:40]) is not None for word in words)
+    return numbers == len(words) or (numbers >= 3 and numbers > 0.6 * len(words))
+
+
 def _find_separator(line: str) -> str:
     bare = re.sub(r'"[^"]*"', "0", line)
     for separator in ";|":
         if separator in bare:
             return separator
-    if re.search(r",\s|\s,", bare) or ("," in bare and not re.search(r"[ \t]", bare)):
+    # Decimal commas leave at most one in a word.
+    if re.search(r",\s|\s,|,\S*,", bare) or ("," in bare and not re.search(r"[ \t]", bare)):
         return ","
     return "\t" if "\t" in bare and " " not in bare else " "
 

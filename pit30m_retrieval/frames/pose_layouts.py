@@ -57,11 +57,13 @@ def names_table_columns(content: bytes, source: str) -> bool:
     return False
 
 
-def find_layout(rows: NumberRows) -> PoseLayout:
+def find_layout(rows: NumberRows, without_header: PoseLayout | None = None) -> PoseLayout:
     width = len(rows.columns)
     for line in reversed(rows.preamble):
         if layout := _from_header(line, width, rows.origin.source):
             return layout
+    if without_header:
+        return without_header
     if width not in _BY_WIDTH:
         raise rows.origin.error(
             0, f"it has {width} numbers; a pose has 8 (TUM), 12 (KITTI) or 17 (EuRoC)"

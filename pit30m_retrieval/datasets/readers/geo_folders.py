@@ -1,0 +1,114 @@
+"""Images named `@easting@northing@zone@band@...`, as visual geo-localization benchmarks are."""
+
+import logging
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+
+from pit30m_retrieval.datasets.assembly import TripSettings, assemble
+from pit30m_retrieval.datasets.folders import (
+    IMAGE_SUFFIXES,
+    find_folders,
+    list_files,
+    local_path,
+    paths_in,
+    trip_name,
+    walk,
+)
+from pit30m_retrieval.datasets.trips import Trip, make_trip
+from pit30m_retrieval.errors import UserError
+from pit30m_retrieval.frames.table import FrameTable
+from pit30m_retrieval.geometry import geodesy
+
+log = logging.getLogger(__name__)
+
+_EASTING, _NORTHING, _ZONE, _BAND, _HEADING = 1, 2, 3, 4, 9
+_ZONE_SPACING_M = 1e6
+
+
+class ReaderSettings(TripSettings):
+    pass
+
+
+def recognises(path: str) -> bool:
+    return any(walk(Path(path), _holds_named_images))
+
+
+def read(path: str, settings: ReaderSettings, crs: str | None) -> FrameTable:
+    root = local_path(path)
+    folders = find_folders(root, _holds_named_images, "@easting@northing@ images", nested=True)
+    places = {trip_name(folder, root): folder for folder in folders}
+    files = {name: _named_images(folder) for name, folder in places.items()}
+    zones = {_zone(file.split("@")) for names in files.values() for file in names}
+    own_crs = _shared_crs(zones)
+
+    def read_trip(name: str, folder: Path) -> Trip:
+        fields = [file.split("@") for file in files[name]]
+        xy = np.array([_position(each, folder) for each in fields])
+        if len(zones) > 1:
+            xy = _onto_one_grid(xy, np.array([_zone(each) for each in fields]), own_crs)
+        columns = {
+            "image": paths_in(folder, files[name]),
+            "x_m": xy[:, 0],
+            "y_m": xy[:, 1],
+            "heading_deg": np.array([_number(each, _HEADING) for each in fields]),
+            "crs": own_crs,
+        }
+        return make_trip(name, columns)
+
+    table = assemble(root, places, read_trip, settings, crs)
+    # The order of such names is one of place, so a first half would be no map for the second.
+    return replace(table, default_map=None) if len(places) == 1 else table
+
+
+def _holds_named_images(folder: Path) -> bool:
+    return any(path.suffix.lower() in IMAGE_SUFFIXES for path in folder.glob("@*@*@*"))
+
+
+def _named_images(folder: Path) -> list[str]:
+    images = list_files(folder, IMAGE_SUFFIXES)
+    if others := [name for name in images if not name.startswith("@")]:
+        log.warning(f"{folder}: {len(others)} images such as {others[0]} name no place; left out")
+    return [name for name in images if name.startswith("@")]
+
+
+def _number(fields: list[str], position: int) -> float:
+    try:
+        return float(fields[:-1][position])
+    except (IndexError, ValueError):
+        return np.nan
+
+
+def _position(fields: list[str], folder: Path) -> tuple[float, float]:
+    position = _number(fields, _EASTING), _number(fields, _NORTHING)
+    if not np.isfinite(position).all():
+        raise UserError(
+            f"{folder / '@'.join(fields)} is not named @EASTING@NORTHING@...; rename it"
+        )
+    return position
+
+
+def _zone(fields: list[str]) -> int:
+    """The EPSG code of the name's UTM zone, or 0 if it gives none."""
+    if len(fields) <= _BAND + 1 or not 1 <= (zone := _number(fields, _ZONE)) <= 60:
+        return 0
+    band = fields[_BAND].upper()
+    return (32600 if band >= "N" else 32700) + int(zone) if band.isalpha() else 0
+
+
+def _shared_crs(zones: set[int]) -> str | None:
+    """One projection serves two neighbouring zones, but not cities all over the world."""
+    numbers = [zone % 100 for zone in zones]
+    return f"EPSG:{min(zones)}" if 0 not in zones and max(numbers) - min(numbers) <= 1 else None
+
+
+def _onto_one_grid(xy: np.ndarray, zones: np.ndarray, crs: str | None) -> np.ndarray:
+    """Without a shared projection, zones are laid side by side."""
+    for zone in np.unique(zones[zones > 0]):
+        rows = zones == zone
+        if crs:
+            xy[rows] = geodesy.project(*geodesy.unproject(xy[rows], f"EPSG:{zone}"), crs)
+        else:
+            xy[rows, 0] += (zone - 32600) * _ZONE_SPACING_M
+    return xy

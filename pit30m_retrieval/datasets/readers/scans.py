@@ -1,0 +1,172 @@
+"""Folders of point clouds, each with a pose file such as a SLAM system writes."""
+
+import logging
+import re
+from dataclasses import replace
+from decimal import Decimal
+from pathlib import Path
+from typing import Literal
+
+import numpy as np
+from pydantic import PositiveFloat
+
+from pit30m_retrieval.datasets.assembly import TripSettings, assemble
+from pit30m_retrieval.datasets.calibration import kitti_lidar_to_camera
+from pit30m_retrieval.datasets.folders import (
+    find_folders,
+    holds_files,
+    list_files,
+    local_path,
+    paths_in,
+    trip_name,
+    walk,
+)
+from pit30m_retrieval.datasets.timing import poses_at
+from pit30m_retrieval.datasets.trips import Trip, make_trip, pose_columns
+from pit30m_retrieval.errors import UserError
+from pit30m_retrieval.frames.number_rows import read_number_rows
+from pit30m_retrieval.frames.table import FrameTable
+from pit30m_retrieval.frames.trajectories import Trajectory, read_trajectory
+from pit30m_retrieval.geometry.poses import R_LIDAR_CAMERA, invert_pose, make_pose
+
+log = logging.getLogger(__name__)
+
+_KINDS = ("pcd", "ply", "bin", "npy", "las", "laz")
+_SUFFIXES = [f".{kind}{packed}" for kind in _KINDS for packed in ("", ".gz")]
+_SCAN_FOLDERS = ("scans", "velodyne", "lidar", "pcd", "points", "clouds", "pointclouds")
+_POSE_FILE = re.compile(
+    r".*(pose|traj|ground_?truth|odom).*\.(txt|csv)|gt\.(txt|csv)|.*\.(tum|kitti)"
+)
+_TIME_IN_NAME = re.compile(r"(?<!\d)(\d{10}|\d{13}|\d{16}|\d{19})(?:([._])(\d{1,9}))?(?!\d)")
+_MIN_TRAVEL_M = 20.0
+
+
+class ReaderSettings(TripSettings):
+    poses: str | None = None
+    pose_axes: Literal["lidar", "camera"] | None = None
+    max_gap_s: PositiveFloat = 1.0
+    lidar_format: str | None = None
+
+
+def recognises(path: str) -> bool:
+    return any(walk(Path(path), _scan_folder_exists))
+
+
+def read(path: str, settings: ReaderSettings, crs: str | None) -> FrameTable:
+    root = local_path(path)
+    folders = find_folders(root, _scan_folder_exists, f"{', '.join(_KINDS)} files")
+    places = {trip_name(folder, root): folder for folder in folders}
+    return assemble(
+        root, places, lambda name, at: _read_trip(name, at, root, settings), settings, crs
+    )
+
+
+def _scan_folder(trip: Path) -> Path:
+    """A cloud beside a folder of scans is mostly the merged map."""
+    inner = [trip / name for name in list_files(trip, _SCAN_FOLDERS) if (trip / name).is_dir()]
+    named = [f for f in inner if f.name.lower() in _SCAN_FOLDERS and holds_files(f, _SUFFIXES)]
+    return named[0] if named else trip
+
+
+def _scan_folder_exists(trip: Path) -> bool:
+    return holds_files(_scan_folder(trip), _SUFFIXES)
+
+
+def _read_trip(name: str, trip: Path, root: Path, settings: ReaderSettings) -> Trip:
+    folder = _scan_folder(trip)
+    home = folder.parent if folder.name.lower() in _SCAN_FOLDERS else folder
+    files = list_files(folder, _SUFFIXES)
+    times_ns = _times_in_names(files)
+    if times_ns is not None:
+        files, times_ns = [files[i] for i in np.argsort(times_ns, kind="stable")], np.sort(times_ns)
+    elif (listed := home / "times.txt").exists():
+        times_ns = read_number_rows(listed).timestamps_ns(0)
+        times_ns = times_ns[_rows_of(files, len(times_ns), listed)]
+    poses = None
+    if path := _find_poses([folder, home], trip == root, settings.poses):
+        trajectory = _in_lidar_axes(read_trajectory(path), path, home, settings.pose_axes)
+        if times_ns is not None and trajectory.timestamp_ns is not None:
+            poses = poses_at(trajectory, times_ns, settings.max_gap_s)
+            if np.isnan(poses[:, 0, 3]).all():
+                raise UserError(
+                    f"no scan in {folder} lies between poses of {path}; check that both use one "
+                    "clock, or raise data.max_gap_s"
+                )
+        else:
+            rows = _rows_of(files, len(trajectory), path)
+            poses = trajectory.T_world_sensor[rows]
+            times_ns = (
+                times_ns if trajectory.timestamp_ns is None else trajectory.timestamp_ns[rows]
+            )
+    else:
+        log.warning(f"{home} has no pose file, so its scans have no poses; data.poses names one")
+    columns = {"lidar": paths_in(folder, files), "timestamp_ns": times_ns}
+    return make_trip(
+        name, {**columns, "lidar_format": settings.lidar_format, **pose_columns(poses)}
+    )
+
+
+def _find_poses(folders: list[Path], only_trip: bool, given: str | None) -> Path | None:
+    if given:
+        own = [folder / given for folder in folders if (folder / given).is_file()]
+        if not own and not only_trip:
+            raise UserError(f"data.poses: {folders[-1]} has no {given}; each trip needs its own")
+        return own[0] if own else local_path(given, "data.poses")
+    found = [
+        folder / name
+        for folder in dict.fromkeys(folders)
+        for name in list_files(folder, (".txt", ".csv", ".tum", ".kitti"))
+        if _POSE_FILE.fullmatch(name.lower())
+    ]
+    if len(found) > 1:
+        names = ", ".join(path.name for path in found)
+        raise UserError(f"{folders[-1]} has several pose files ({names}); choose with data.poses")
+    return found[0] if found else None
+
+
+def _times_in_names(files: list[str]) -> np.ndarray | None:
+    """Unix times in s, ms, us or ns. Frame numbers padded to ten digits start with a zero."""
+    times_ns = []
+    for file in files:
+        if not (time := _TIME_IN_NAME.search(file)) or not time[1].startswith("1"):
+            return None
+        whole, mark, fraction = time.groups("")
+        # After an underscore come nanoseconds, which some tools do not pad.
+        fraction = fraction.rjust(9, "0") if mark == "_" else fraction
+        fraction = fraction if len(whole) == 10 else ""
+        times_ns.append(int(Decimal(f"{whole}.{fraction}").scaleb(19 - len(whole))))
+    return np.array(times_ns, dtype=np.int64)
+
+
+def _rows_of(files: list[str], count: int, path: Path) -> np.ndarray:
+    """Each scan's row in a file: in order, or by number where scans counted from 0 are missing."""
+    if len(files) == count:
+        return np.arange(count)
+    stems = [file.partition(".")[0] for file in files]
+    rows = [int(stem) for stem in stems if stem.isdecimal()]
+    if len(set(rows)) == len(files) and rows[0] == 0 and rows[-1] == count - 1:
+        return np.array(rows)
+    raise UserError(
+        f"{path} has {count:,} rows for {len(files):,} scans; give it one for each, or give the "
+        "poses times and name the scans by theirs"
+    )
+
+
+def _in_lidar_axes(trajectory: Trajectory, path: Path, home: Path, axes: str | None) -> Trajectory:
+    """KITTI's convention gives the poses of a camera, in a world whose y points down."""
+    poses = trajectory.T_world_sensor
+    T_camera_lidar = kitti_lidar_to_camera(home / "calib.txt")
+    if axes == "lidar":
+        return trajectory
+    if T_camera_lidar is None and axes is None:
+        steps = (invert_pose(poses[:-1]) @ poses[1:])[:, :3, 3]
+        along_x, along_y, along_z = np.nansum(np.abs(steps), axis=0)
+        if along_z > max(_MIN_TRAVEL_M, along_x + along_y):
+            raise UserError(
+                f"{path}: the sensor travels along its z axis, as a camera does; set "
+                "data.pose_axes=camera if so, or data.pose_axes=lidar"
+            )
+        return trajectory
+    if T_camera_lidar is None:
+        T_camera_lidar = make_pose(R_LIDAR_CAMERA.T, np.zeros(3))
+    return replace(trajectory, T_world_sensor=invert_pose(T_camera_lidar) @ poses @ T_camera_lidar)

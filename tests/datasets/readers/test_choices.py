@@ -1,0 +1,35 @@
+import importlib
+
+import pytest
+import yaml
+
+from pit30m_retrieval.cli.usage import CONF_DIR, group_choices
+from pit30m_retrieval.errors import UserError
+
+NATIVE = [name for name in group_choices("data") if name not in ("table", "pit30m")]
+
+
+@pytest.mark.parametrize("name", NATIVE)
+def test_the_yaml_defaults_are_the_python_defaults(name):
+    written = yaml.safe_load((CONF_DIR / "data" / f"{name}.yaml").read_text())
+    if written.pop("defaults", None):
+        written |= yaml.safe_load((CONF_DIR / "data" / "_trips.yaml").read_text())
+    assert [written.pop(key) for key in ("reader", "path", "split")] == [name, None, None]
+    module = importlib.import_module(f"pit30m_retrieval.datasets.readers.{name}")
+    assert written == module.ReaderSettings().model_dump(mode="json")
+
+
+@pytest.mark.parametrize("name", NATIVE)
+def test_a_wrong_path_is_named(name, root, read):
+    with pytest.raises(UserError, match=r"März .*holds no"):
+        read(name, root)
+    with pytest.raises(UserError, match="no such file or folder"):
+        read(name, root / "typo")
+
+
+def test_a_folder_with_a_table_points_to_it(root, read):
+    with pytest.raises(UserError, match="choose data= from euroc, "):
+        read("table", root)
+    (root / "frames.csv").touch()
+    with pytest.raises(UserError, match=r"give data\.path=.*frames\.csv"):
+        read("table", root)
