@@ -1,5 +1,6 @@
 """Opening a table's files, to find those that a run would stop at."""
 
+from collections import Counter
 from collections.abc import Iterator
 from typing import Any
 
@@ -35,8 +36,7 @@ def check_files(table: FrameTable, sensor: Sensor, count: int | None) -> dict[st
         return result
     if sensor == "lidar":
         return result | {"points": [min(shapes)[0], max(shapes)[0]]}
-    sizes, counts = np.unique(shapes, axis=0, return_counts=True)
-    return result | {"sizes": [f"{w} x {h}" for h, w in sizes[np.argsort(-counts, kind="stable")]]}
+    return result | {"sizes": [f"{w} x {h}" for (h, w), _ in Counter(shapes).most_common()]}
 
 
 def _fetched(frames: FrameTable, sensor: Sensor) -> Iterator[dict[str, Any]]:

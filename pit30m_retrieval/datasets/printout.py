@@ -59,7 +59,7 @@ def _file_rows(summary: dict[str, Any]) -> Iterator[tuple[str, str]]:
             others = f" and {_count(len(sizes) - 1, 'other size')}" if len(sizes) > 1 else ""
             facts.append(f"{sizes[0]} pixels{others}")
         if points := check.get("points"):
-            facts.append(f"{points[0]:,} to {points[1]:,} points")
+            facts.append(" to ".join(f"{count:,}" for count in dict.fromkeys(points)) + " points")
         hint = " (check=all opens all)" if check["opened"] < check["files"] else ""
         yield sensor, f"opened {check['opened']:,} of {check['files']:,}{hint}: {', '.join(facts)}"
         for problem in check["unreadable"][:_LISTED]:

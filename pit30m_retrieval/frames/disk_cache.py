@@ -4,6 +4,7 @@ import hashlib
 import logging
 import math
 import os
+import threading
 import zlib
 from contextlib import suppress
 from dataclasses import dataclass
@@ -75,7 +76,8 @@ class DiskCache:
         path, aside = self._path(url), self.folder / "partial"
         try:
             path.parent.mkdir(parents=True, exist_ok=True)
-            with FileLock(self.folder / "lock").acquire(_LOCK_TIMEOUT_S, poll_interval=0.01):
+            lock = FileLock(self.folder / "lock")
+            with _one_thread(os.getpid()), lock.acquire(_LOCK_TIMEOUT_S, poll_interval=0.002):
                 self._reserve(size)
                 # The checksum stands in for an fsync, which would hold up every other download.
                 with aside.open("wb") as file:
@@ -115,6 +117,12 @@ class DiskCache:
 
 def _header(version: bytes, content: bytes) -> bytes:
     return b"%08x%s\n" % (zlib.crc32(content, zlib.crc32(version)), version)
+
+
+@cache
+def _one_thread(process_id: int) -> threading.Lock:
+    """Waiting for a file's lock means polling, so a process sends one thread at a time."""
+    return threading.Lock()
 
 
 @cache

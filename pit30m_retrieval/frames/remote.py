@@ -10,7 +10,7 @@ import time
 from collections.abc import Callable
 from functools import lru_cache, partial
 from typing import TYPE_CHECKING, TypeVar
-from urllib.parse import quote, urlencode
+from urllib.parse import quote, urlencode, urlsplit
 from xml.etree import ElementTree
 
 from pit30m_retrieval.errors import UserError
@@ -81,12 +81,15 @@ def _with_retries(attempt: Callable[[], Result]) -> Result:
             time.sleep(delays_s.pop(0) * random.SystemRandom().uniform(0.5, 1.0))
 
 
-@lru_cache(maxsize=1)
-def _session(process_id: int) -> "requests.Session":
-    """One for each process, as a forked worker must not read from its parent's connections."""
+@lru_cache(maxsize=32)
+def _session(process_id: int, server: str) -> "requests.Session":
+    """Each process has its own, as a forked worker must not read from its parent's connections."""
     import requests
 
     session = requests.Session()
+    # Searching the environment for each request would slow it, and would send `.netrc`'s login.
+    found = session.merge_environment_settings(server, {}, None, None, None)
+    session.proxies, session.verify, session.trust_env = found["proxies"], found["verify"], False
     for scheme in ("http://", "https://"):
         session.mount(scheme, requests.adapters.HTTPAdapter(pool_maxsize=_MAX_CONNECTIONS))
     return session
@@ -96,7 +99,7 @@ def _from_web(address: str, max_bytes: int, known: Download | None) -> Download:
     from requests import exceptions
 
     headers = {"If-None-Match": known.version} if known and known.version else {}
-    session = _session(os.getpid())
+    session = _session(os.getpid(), "://".join(urlsplit(address)[:2]))
     try:
         with session.get(address, headers=headers, stream=True, timeout=TIMEOUT_S) as reply:
             if known and reply.status_code == 304:

@@ -12,7 +12,7 @@ from pit30m_retrieval.files import write_aside
 from pit30m_retrieval.frames.table import FrameTable
 
 _MAX_DOTS = 100_000
-_GREY = "#9a9a9a"
+_GREY, _MAP_GREY = "#555555", "#c4c4c4"
 _COLOURS = {"val": "#e69f00", "test": "#0072b2", "train": "#009e73", "all": "#0072b2"}
 
 
@@ -40,8 +40,11 @@ def _draw_places(
 ) -> None:
     # Seven-digit coordinates would crowd the axes.
     origin = np.where(np.abs(xy[0]) > 1e4, np.floor(xy.min(axis=0) / 100) * 100, 0)
-    layers = [("all frames" if table.has("x", "y") else "GPS fixes", xy, _GREY, 5.0)]
-    layers += [(_label(each), each.query_xy, _COLOURS[each.name], 2.0) for each in benchmarks]
+    layers = []
+    if benchmarks:
+        layers.append(("map", np.vstack([each.map_xy for each in benchmarks]), _MAP_GREY, 9.0))
+    layers.append(("all frames" if table.has("x", "y") else "GPS fixes", xy, _GREY, 1.0))
+    layers += [(_label(each), each.query_xy, _COLOURS[each.name], 3.0) for each in benchmarks]
     for label, points, colour, size in layers:
         shown = points[:: len(points) // _MAX_DOTS + 1] - origin
         scale = 2 if len(xy) < 500 else 1

@@ -49,7 +49,7 @@ def test_a_table_worked_by_hand(inspect, table):
     }
     assert "3 queries (1 without a position) against 2 map frames" in out
     assert "2024-03-11 09:00:00 to 2024-03-15 17:30:02 UTC" in out
-    assert "opened 5 of 5: 2 unreadable, 7 to 7 points" in out
+    assert "opened 5 of 5: 2 unreadable, 7 points" in out
     assert "lost.bin: there is no such file" in out and "cut.bin" in out
     assert read_table(table.parent / "look/frames.csv").columns.equals(read_table(table).columns)
     colours = np.asarray(Image.open(table.parent / "look/dataset.png").convert("RGB"))

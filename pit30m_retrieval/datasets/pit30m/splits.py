@@ -49,7 +49,11 @@ def draw_queries(frames: FrameTable, count: int, seed: int) -> FrameTable:
     for split in ("val", "test"):
         rows = np.flatnonzero(frames.where("split", split))
         keep[rows[np.argsort(lots[rows], kind="stable")[:count]]] = True
-    return FrameTable(frames.columns.filter(keep), frames.source, frames.crs)
+    # Log by log, so that the train frames, which may fill most of the memory, are not copied.
+    logs = frames.columns.to_batches()
+    masks = np.split(keep, np.cumsum([len(log) for log in logs])[:-1])
+    kept = [log if mask.all() else log.filter(mask) for log, mask in zip(logs, masks, strict=True)]
+    return FrameTable(pa.Table.from_batches(kept), frames.source, frames.crs)
 
 
 def _scramble(values: np.ndarray) -> np.ndarray:

@@ -139,7 +139,8 @@ def _join(
 ) -> FrameTable:
     trip_splits = splits.split_trips(names, [log.name for log in tables], settings.seed)
     parts = []
-    for log, table in tables.items():
+    for log in list(tables):
+        table = tables.pop(log)  # frees its short paths as the long ones are made
         columns = dict(zip(table.column_names, table.columns, strict=True))
         constants: dict[str, str | float] = {"trip": log.name}
         if settings.split_by == "trip":
