@@ -10,6 +10,7 @@ import numpy as np
 import pyarrow as pa
 from numpy.typing import ArrayLike
 
+from pit30m_retrieval.database.index import IndexRecord
 from pit30m_retrieval.database.inputs import as_matrix, as_positions, narrow, non_finite_rows
 from pit30m_retrieval.database.manifest import Manifest, check_files, damaged
 from pit30m_retrieval.database.search import Search
@@ -67,6 +68,8 @@ class Database:
         *,
         dtype: str = "float32",
         overwrite: bool = False,
+        append: bool = False,
+        index: str = "auto",
     ) -> "Database":
         """Store (N, D) descriptors, which may be a memory map, at (N, 2) positions in metres."""
         from pit30m_retrieval.database.writer import DatabaseWriter  # which imports this module
@@ -80,7 +83,9 @@ class Database:
             )
         frames = FrameTable(pa.table({"x": xy[:, 0], "y": xy[:, 1]}), source="the arrays")
         batch_size = max(1, _IMPORT_BATCH_VALUES // max(1, descriptors.shape[1]))
-        with DatabaseWriter(path, frames, encoder=None, dtype=dtype, overwrite=overwrite) as writer:
+        with DatabaseWriter(
+            path, frames, encoder=None, dtype=dtype, overwrite=overwrite, append=append, index=index
+        ) as writer:
             for start in range(0, len(descriptors), batch_size):
                 writer.add(descriptors[start : start + batch_size])
             return writer.finish()
@@ -96,12 +101,19 @@ class Database:
         return type(self), (self.path, self.manifest)
 
     def search(
-        self, queries: ArrayLike, k: int = 1, near: ArrayLike | None = None, radius_m: float = 20
+        self,
+        queries: ArrayLike,
+        k: int = 1,
+        near: ArrayLike | None = None,
+        radius_m: float = 20,
+        *,
+        exact: bool = False,
     ) -> Hits:
-        """The exact `k` nearest descriptors to each of (Q, D) queries, or to one of shape (D,).
+        """The `k` nearest descriptors to each of (Q, D) queries, or to one of shape (D,).
 
         With `near`, (Q, 2) fixes or one for all, only rows at most `radius_m` from the fix count.
-        A query whose fix is NaN, or has no rows around it, gets -1.
+        A query whose fix is NaN, or has no rows around it, gets -1. That search is exact.
+        Without `near`, a large map's index proposes the rows, unless `exact` is set.
         """
         if isinstance(k, bool) or not isinstance(k, Integral) or k < 1:
             raise UserError(f"k must be a whole number above 0, not {k!r}")
@@ -109,7 +121,7 @@ class Database:
         search = Search(queries, min(int(k), len(self)))
         if near is None:
             for segment in self._segments:
-                search.scan_all(segment)
+                (search.scan_all if exact else search.scan_indexed)(segment)
         else:
             if isinstance(radius_m, bool) or not isinstance(radius_m, Real) or not radius_m >= 0:
                 raise UserError(f"radius_m must be a number of 0 or more, not {radius_m!r}")
@@ -122,6 +134,11 @@ class Database:
             indices = np.pad(indices, padding, constant_values=-1)
             distances = np.pad(distances, padding, constant_values=np.inf)
         return Hits(indices, distances)
+
+    @property
+    def indexes(self) -> list[IndexRecord]:
+        """Each index with its measured agreement. If there is none, global search is exact."""
+        return [segment.index.record for segment in self._segments if segment.index]
 
     @cached_property
     def xy(self) -> np.ndarray:

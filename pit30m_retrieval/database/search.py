@@ -1,4 +1,4 @@
-"""Exact search of a segment, globally or around GPS fixes."""
+"""Searching a segment, globally or around GPS fixes. Every distance is exact."""
 
 import os
 from collections.abc import Callable
@@ -16,6 +16,7 @@ _SPARE_CANDIDATES = 16
 _CANDIDATES_PER_CALL = 2**21
 _FEWEST_PER_TASK, _MOST_PER_TASK = 32, 4096
 _TASKS_PER_THREAD = 2
+_ALL = slice(None)
 
 
 class Search:
@@ -49,13 +50,32 @@ class Search:
         # Neighbouring queries go to one task, where they share the rows that they read.
         _run_threaded(scan, with_fix[spatial_order(near[with_fix])])
 
-    def scan_candidates(self, segment: Segment, places: np.ndarray) -> None:
-        """Rank (Q, C) stored rows that an index proposed."""
+    def scan_indexed(self, segment: Segment) -> None:
+        """Rank what the segment's index proposes. A query that gets too few is searched exactly."""
+        if segment.index is None or segment.index.candidate_count(self._k) >= segment.count:
+            self.scan_all(segment)
+            return
+        batch_size = max(1, _CANDIDATES_PER_CALL // segment.index.candidate_count(self._k))
+        short = np.zeros(len(self._queries), dtype=bool)
+        for first in range(0, len(self._queries), batch_size):
+            batch = slice(first, first + batch_size)
+            places = segment.index.propose(self._queries[batch], self._k)
+            short[batch] = places[:, self._k - 1] < 0
+            places[short[batch]] = -1
+            self.scan_candidates(segment, places, batch)
+        if short.any():
+            rest = Search(self._queries[short], self._k)
+            rest._best_squared, rest._best_rows = self._best_squared[short], self._best_rows[short]
+            rest.scan_all(segment)
+            self._best_squared[short], self._best_rows[short] = rest._best_squared, rest._best_rows
+
+    def scan_candidates(self, segment: Segment, places: np.ndarray, batch: slice = _ALL) -> None:
+        """Rank (Q, C) stored rows, one list for each query of the batch."""
         _run_threaded(
             kernels.scan_places,
             np.arange(len(places)),
-            *(self._queries, places, for_kernel(segment.descriptors), segment.rows),
-            *(segment.first_row, self._best_squared, self._best_rows),
+            *(self._queries[batch], places, for_kernel(segment.descriptors), segment.rows),
+            *(segment.first_row, self._best_squared[batch], self._best_rows[batch]),
         )
 
     def scan_all(self, segment: Segment) -> None:

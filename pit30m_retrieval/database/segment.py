@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
+from pit30m_retrieval.database.index import SegmentIndex
 from pit30m_retrieval.database.manifest import STORED_DTYPES, Manifest, damaged
 
 DESCRIPTORS_NAME = "descriptors.npy"
@@ -71,6 +72,7 @@ class Segment:
             )
         except (OSError, pa.ArrowException) as error:
             raise self._damaged("frames.arrow", "cannot be read as an Arrow file") from error
+        self.index = SegmentIndex(root, manifest, entry) if entry.get("index") else None
 
     def frames(self) -> pa.Table:
         batches = [self._batch(number) for number in range(self._frames.num_record_batches)]

@@ -16,6 +16,8 @@ from pit30m_retrieval.files import write_json
 
 _LOCK_NAME = ".database.lock"
 _STAGING_NAME = ".database.partial"
+_JOURNAL_NAME = "journal.json"
+PARTS_NAME = ".database.parts"
 
 
 class Transaction:
@@ -24,9 +26,9 @@ class Transaction:
     def __init__(self, root: Path, *, overwrite: bool) -> None:
         self.root = root
         self.staging = root / _STAGING_NAME
-        self._journal = self.staging / "journal.json"
+        self._journal = self.staging / _JOURNAL_NAME
         # Checked before the lock too, so that a refusal leaves no lock file in a user's folder.
-        self._check_destination(overwrite)
+        check_destination(root, overwrite)
         root.mkdir(parents=True, exist_ok=True)
         self._lock = FileLock(root / _LOCK_NAME, thread_local=False)
         try:
@@ -37,7 +39,7 @@ class Transaction:
             ) from error
         try:
             self._sweep()
-            self._check_destination(overwrite)
+            check_destination(root, overwrite)
             self.staging.mkdir()
         except BaseException:
             self._lock.release()
@@ -82,32 +84,6 @@ class Transaction:
         finally:
             self._lock.release()
 
-    def _check_destination(self, overwrite: bool) -> None:
-        if not self.root.exists():
-            return
-        if not self.root.is_dir():
-            raise UserError(f"{self.root} is a file, and a database is a folder; choose another")
-        names = {path.name for path in self.root.iterdir()} - {_LOCK_NAME, _STAGING_NAME}
-        if MANIFEST_NAME in names:
-            # A manifest that we cannot read may not be ours, and is never replaced.
-            Manifest.read(self.root)
-            if not overwrite:
-                raise UserError(
-                    f"there is already a database at {self.root}; "
-                    "choose another folder, or set overwrite to replace it"
-                )
-        elif not overwrite and (others := names - _top_folders(self._journaled_files())):
-            raise UserError(
-                f"{self.root} holds other files, such as {min(others)}; choose an empty folder, "
-                "or set overwrite to write the database beside them"
-            )
-
-    def _journaled_files(self) -> set[str]:
-        try:
-            return set(json.loads(self._journal.read_bytes()))
-        except FileNotFoundError:
-            return set()
-
     def _current_files(self) -> set[str]:
         if not (self.root / MANIFEST_NAME).exists():
             return set()
@@ -115,7 +91,7 @@ class Transaction:
 
     def _sweep(self) -> None:
         """Delete by name, never by folder, so that files which users put among ours survive."""
-        if journaled := self._journaled_files():
+        if journaled := _journaled_files(self.root):
             current = self._current_files()
             for name in journaled - current:
                 (self.root / name).unlink(missing_ok=True)
@@ -125,6 +101,34 @@ class Transaction:
                         Path(parent).rmdir()
         if self.staging.exists():
             shutil.rmtree(self.staging)
+
+
+def check_destination(root: Path, overwrite: bool) -> None:
+    if not root.exists():
+        return
+    if not root.is_dir():
+        raise UserError(f"{root} is a file, and a database is a folder; choose another")
+    names = {path.name for path in root.iterdir()} - {_LOCK_NAME, _STAGING_NAME, PARTS_NAME}
+    if MANIFEST_NAME in names:
+        # A manifest that we cannot read may not be ours, and is never replaced.
+        Manifest.read(root)
+        if not overwrite:
+            raise UserError(
+                f"there is already a database at {root}; "
+                "choose another folder, or set overwrite to replace it or append to add to it"
+            )
+    elif not overwrite and (others := names - _top_folders(_journaled_files(root))):
+        raise UserError(
+            f"{root} holds other files, such as {min(others)}; choose an empty folder, "
+            "or set overwrite to write the database beside them"
+        )
+
+
+def _journaled_files(root: Path) -> set[str]:
+    try:
+        return set(json.loads((root / _STAGING_NAME / _JOURNAL_NAME).read_bytes()))
+    except FileNotFoundError:
+        return set()
 
 
 @contextmanager

@@ -1,8 +1,7 @@
 """Building a database from a stream of descriptors."""
 
 import json
-import re
-import uuid
+from dataclasses import asdict, replace
 from pathlib import Path
 from typing import Any, Self
 
@@ -10,18 +9,19 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from pit30m_retrieval.database import segment
+from pit30m_retrieval.database.appending import fit_to_map
+from pit30m_retrieval.database.attachments import check_attachment_name, with_attachments
 from pit30m_retrieval.database.database import Database
 from pit30m_retrieval.database.descriptor_file import DescriptorFile
+from pit30m_retrieval.database.indexing import AUTO, build_index, check_index
 from pit30m_retrieval.database.inputs import as_matrix, narrow, non_finite_rows
 from pit30m_retrieval.database.manifest import (
     STORED_DTYPES,
-    FileRecords,
     Manifest,
     describe_files,
 )
 from pit30m_retrieval.database.transaction import Transaction, explain_write_errors
 from pit30m_retrieval.errors import UserError, check_choice
-from pit30m_retrieval.files import write_json
 from pit30m_retrieval.frames.table import SENSORS, FrameTable
 
 _NAMED_FRAMES = 3
@@ -31,7 +31,7 @@ class DatabaseWriter:
     """Takes one descriptor for each of `frames`, in their order, and then `finish`.
 
     Nothing at `path` changes for readers until then. Leaving the `with` block without `finish`
-    discards what was written.
+    discards what was written. With `append`, the frames join the map that is there, in its dtype.
     """
 
     def __init__(
@@ -42,6 +42,8 @@ class DatabaseWriter:
         encoder: dict[str, Any] | None,
         dtype: str = "float32",
         overwrite: bool = False,
+        append: bool = False,
+        index: str = AUTO,
     ) -> None:
         check_choice("dtype", dtype, STORED_DTYPES)
         self.path = Path(path).expanduser().absolute()
@@ -49,17 +51,31 @@ class DatabaseWriter:
         self._frames = frames
         self._encoder = _as_encoder_record(encoder)
         self._dtype = dtype
+        self._index = index
         self._check_positions()
         self._order = segment.spatial_order(frames.xy)
         self._kept = np.zeros(len(frames), dtype=bool)
         self._descriptors: DescriptorFile | None = None
+        self._base = map_to_extend(self.path, append=append, overwrite=overwrite)
         with explain_write_errors(self.path):
-            self._transaction = Transaction(self.path, overwrite=overwrite)
+            self._transaction = Transaction(self.path, overwrite=overwrite or append)
         self._closed = False
-        # Fresh names let the new map lie beside the old one until the manifest switches.
-        suffix = uuid.uuid4().hex[:12]
-        self._segment = self._transaction.staging / f"segment-{suffix}"
-        self._attachments = self._transaction.staging / f"attachments-{suffix}"
+        try:
+            if self._base is not None:
+                self._base = Database.open(self.path)  # as it is under the lock
+                self._frames = fit_to_map(self._base, frames, self._encoder)
+                self._dtype = self._base.dtype
+            with explain_write_errors(self.path):
+                self._segment = self._transaction.new_folder("segment")
+                self._attachments = self._transaction.new_folder("attachments")
+        except BaseException:
+            self.close()
+            raise
+
+    @property
+    def segment_name(self) -> str:
+        """The folder that the manifest names once these frames are in the map."""
+        return self._segment.name
 
     def __enter__(self) -> Self:
         return self
@@ -89,10 +105,7 @@ class DatabaseWriter:
     def attach(self, name: str) -> Path:
         """Where to put a file or a folder, before `finish`, to make it part of the database."""
         self._require_open()
-        if not re.fullmatch(r"\w[\w.-]*", name):
-            raise UserError(f"an attachment needs a plain name such as encoder.ckpt, not {name!r}")
-        with explain_write_errors(self.path):
-            self._attachments.mkdir(exist_ok=True)
+        check_attachment_name(name)
         return self._attachments / name
 
     def finish(self) -> Database:
@@ -142,6 +155,11 @@ class DatabaseWriter:
                 f"{self.rows_done + count} descriptors are too many for the {len(self._frames)} "
                 f"frames of {self._frames.source}; give one for each"
             )
+        if self._base is not None and dim != self._base.dim:
+            raise UserError(
+                f"the descriptors have {dim} dimensions, and the map at {self.path} has "
+                f"{self._base.dim}; use one encoder for the whole map"
+            )
         if self._descriptors is not None and dim != self._descriptors.dim:
             raise UserError(
                 f"the descriptors from row {self.rows_done} on have {dim} dimensions, and earlier "
@@ -149,6 +167,8 @@ class DatabaseWriter:
             )
         if dim == 0:
             raise UserError("the descriptors have no dimensions; give an array of shape (N, D)")
+        if self._descriptors is None:
+            check_index(self._index, dim, len(self._frames))
 
     def _store(self, rows: np.ndarray, descriptors: np.ndarray) -> None:
         stored = narrow(descriptors, STORED_DTYPES[self._dtype])
@@ -160,7 +180,6 @@ class DatabaseWriter:
             raise UserError(f"the descriptor of {self._name(rows[bad[:1]])} is {fault}")
         with explain_write_errors(self.path):
             if self._descriptors is None:
-                self._segment.mkdir(exist_ok=True)
                 path = self._segment / segment.DESCRIPTORS_NAME
                 self._descriptors = DescriptorFile(path, self._order, stored.shape[1], stored.dtype)
             self._descriptors.write(rows, stored)
@@ -174,28 +193,18 @@ class DatabaseWriter:
         segment.write_frames(self._segment, self._frames.columns, self._kept)
 
     def _describe(self, dim: int) -> Manifest:
-        staging = self._transaction.staging
-        files: FileRecords = describe_files(staging, self._segment)
-        attachments = {}
-        for path in sorted(self._attachments.glob("*")):
-            entry = {"path": path.relative_to(staging).as_posix()}
-            records = describe_files(staging, path)
-            if path.is_dir():
-                listing = path.with_name(f"{path.name}+files.json")  # no attachment has this name
-                write_json(listing, records)
-                entry["listing"] = listing.relative_to(staging).as_posix()
-                records = describe_files(staging, listing)
-            attachments[path.name] = entry
-            files |= records
-        return Manifest(
-            dim=dim,
-            dtype=self._dtype,
-            crs=self._frames.crs,
-            encoder=self._encoder,
-            segments=[{"folder": self._segment.name, "rows": int(self._kept.sum())}],
-            attachments=attachments,
-            files=files,
-        )
+        """Index the staged segment, and add it and the attachments to the map's manifest."""
+        staging, rows = self._transaction.staging, int(self._kept.sum())
+        manifest = Manifest(dim, self._dtype, self._frames.crs, self._encoder, [], {}, {})
+        if self._base is not None:
+            manifest = self._base.manifest
+        entry: dict[str, Any] = {"folder": self._segment.name, "rows": rows}
+        staged = segment.Segment(staging, manifest, entry, first_row=0)
+        if record := build_index(staged, self._segment, self._index, rows + len(self._base or ())):
+            entry["index"] = asdict(record)
+        files = manifest.files | describe_files(staging, self._segment)
+        manifest = replace(manifest, segments=[*manifest.segments, entry], files=files)
+        return with_attachments(manifest, self._attachments)
 
     def _name(self, rows: np.ndarray) -> str:
         """The first of these frames, with their files where they have any."""
@@ -206,6 +215,12 @@ class DatabaseWriter:
             names.append(f"row {row} ({file})" if file else f"row {row}")
         others = len(rows) - len(names)
         return ", ".join(names) + (f" and {others} more" if others else "")
+
+
+def map_to_extend(path: Path, *, append: bool, overwrite: bool) -> Database | None:
+    if append and overwrite:
+        raise UserError("append adds to a map and overwrite replaces it; set only one of them")
+    return Database.open(path) if append else None
 
 
 def _as_encoder_record(encoder: dict[str, Any] | None) -> dict[str, Any] | None:
