@@ -4,6 +4,9 @@ The magnitude of a bird's-eye image's spectrum ignores shifts and turns with the
 a few likely yaws, up to a half turn. For each, a cross-correlation scores every offset at once.
 """
 
+from functools import lru_cache
+from typing import NamedTuple
+
 import numba
 import numpy as np
 import scipy.fft
@@ -15,11 +18,17 @@ _REACH_PX = 34  # the rest is room for shifts, which wrap around
 _MAX_SHIFT_PX = 26
 _YAWS = 90  # in a half turn
 _LIKELY_YAWS = 3
-_WHITEN = 0.75
+_PEAKS = 4
+_REPEATS = 2  # further peaks at the best yaw: a row of pillars, or of like houses
 
 _FREQUENCY = np.hypot(*np.meshgrid(scipy.fft.rfftfreq(_PIXELS), scipy.fft.fftfreq(_PIXELS)))
 _BAND = (np.minimum(_FREQUENCY / 0.06, 1) * np.exp(-((_FREQUENCY / 0.45) ** 2))).astype(np.float32)
 _RADII_PX = np.arange(5, 44, 1.5)
+
+
+class Peaks(NamedTuple):
+    poses: np.ndarray  # (K, 3) x, y and yaw of `T_target_source`, best first
+    scores: np.ndarray  # (K,) correlations, up to 1
 
 
 class Correlator:
@@ -27,50 +36,52 @@ class Correlator:
 
     def __init__(self, source: Scan) -> None:
         self._footprint = source.footprint
-        self._pixel_m = source.reach_m / _REACH_PX
+        # A ladder of sizes lets successive queries share the spectra of their targets.
+        self._pixel_m = 2 ** (round(4 * np.log2(source.reach_m / _REACH_PX)) / 4)
         self._turned: dict[int, np.ndarray] = {}
-        self._rings = _ring_harmonics(self._spectrum(source.footprint, 0.0)).conj()
+        self._rings = _ring_harmonics(_spectrum(source.footprint, 0.0, self._pixel_m)).conj()
 
-    def surfaces(self, target: Scan, every_yaw: bool = False) -> "Surfaces":
-        spectrum = self._spectrum(target.footprint, 0.0)
-        steps = np.arange(0, _YAWS, 2) if every_yaw else self._likely_steps(spectrum)
-        turned = np.stack([self._turned_by(step) for step in steps.tolist()])
-        # A half turn about the origin conjugates a spectrum.
-        products = np.concatenate([turned.conj(), turned]) * _whitened(spectrum)
-        yaws_rad = np.concatenate([steps, steps + _YAWS]) * np.pi / _YAWS
-        return Surfaces(scipy.fft.irfft2(products, overwrite_x=True), yaws_rad, self._pixel_m)
+    def peaks(self, target: Scan, apart_m: float, apart_rad: float) -> Peaks:
+        """Any two of the poses differ by one of the two separations."""
+        spectrum, rings = _describe(target, self._pixel_m)
+        steps = self._likely_steps(rings)
+        products = np.concatenate([self._turned_by(step) for step in steps.tolist()]) * spectrum
+        scores = scipy.fft.irfft2(products, overwrite_x=True)
+        yaws_rad = (steps[:, None] + [0, _YAWS]).ravel() * np.pi / _YAWS
+        peaks = _peaks(scores, yaws_rad, apart_m / self._pixel_m, apart_rad)
+        return Peaks(peaks[:, :3] * [self._pixel_m, self._pixel_m, 1], peaks[:, 3])
 
-    def _likely_steps(self, spectrum: np.ndarray) -> np.ndarray:
-        score = scipy.fft.irfft((_ring_harmonics(spectrum) * self._rings).sum(axis=0), _YAWS)
+    def _likely_steps(self, rings: np.ndarray) -> np.ndarray:
+        score = scipy.fft.irfft((rings * self._rings).sum(axis=0), _YAWS)
         around = np.concatenate([score[-1:], score, score[:1]])
         peaks = np.flatnonzero((score >= around[:-2]) & (score >= around[2:]))
         return np.asarray(peaks[np.argsort(-score[peaks])[:_LIKELY_YAWS]])
 
     def _turned_by(self, step: int) -> np.ndarray:
+        """Conjugate spectra at this yaw and half a turn on, which conjugates once more."""
         if step not in self._turned:
-            self._turned[step] = _whitened(self._spectrum(self._footprint, step * np.pi / _YAWS))
+            spectrum = _whitened(_spectrum(self._footprint, step * np.pi / _YAWS, self._pixel_m))
+            self._turned[step] = np.array([spectrum.conj(), spectrum])
         return self._turned[step]
 
-    def _spectrum(self, footprint: np.ndarray, yaw_rad: float) -> np.ndarray:
-        return np.asarray(scipy.fft.rfft2(_image(footprint, yaw_rad, self._pixel_m)))
+
+@lru_cache(256)
+def _describe(target: Scan, pixel_m: float) -> tuple[np.ndarray, np.ndarray]:
+    spectrum = _spectrum(target.footprint, 0.0, pixel_m)
+    return _whitened(spectrum), _ring_harmonics(spectrum)
 
 
-class Surfaces:
-    """The score of each offset at each of some yaws. Poses are (x, y, yaw) of `T_target_source`."""
-
-    def __init__(self, scores: np.ndarray, yaws_rad: np.ndarray, pixel_m: float) -> None:
-        self._scores, self._yaws_rad, self._pixel_m = scores, yaws_rad, pixel_m
-
-    def peaks(self, count: int, apart_m: float, apart_rad: float) -> np.ndarray:
-        """(count, 3) poses, best first. Any two differ by one of the two separations."""
-        poses = _peaks(self._scores, self._yaws_rad, count, apart_m / self._pixel_m, apart_rad)
-        return np.asarray(poses * [self._pixel_m, self._pixel_m, 1])
+def _spectrum(footprint: np.ndarray, yaw_rad: float, pixel_m: float) -> np.ndarray:
+    return np.asarray(scipy.fft.rfft2(_image(footprint, yaw_rad, pixel_m)))
 
 
 def _whitened(spectrum: np.ndarray) -> np.ndarray:
     """Long walls would drown the poles and corners that tell one place from the next."""
     magnitude = np.abs(spectrum)
-    return np.asarray(spectrum * (_BAND / (magnitude + 0.3 * magnitude.mean() + 1e-9) ** _WHITEN))
+    root = np.sqrt(magnitude + 0.3 * magnitude.mean() + 1e-9)
+    gain = _BAND / (root * np.sqrt(root))
+    length = np.sqrt(2) * np.linalg.norm(gain * magnitude) / _PIXELS  # of the image, by Parseval
+    return np.asarray(spectrum * (gain / max(float(length), 1e-9)))
 
 
 def _ring_harmonics(spectrum: np.ndarray) -> np.ndarray:
@@ -113,28 +124,33 @@ def _polar(magnitude: np.ndarray, radii_px: np.ndarray) -> np.ndarray:
 
 @numba.njit(cache=True, nogil=True)
 def _peaks(
-    scores: np.ndarray, yaws_rad: np.ndarray, count: int, apart_px: float, apart_rad: float
+    scores: np.ndarray, yaws_rad: np.ndarray, apart_px: float, apart_rad: float
 ) -> np.ndarray:
-    poses = np.zeros((count, 3))
-    for found in range(count):
+    """Rows of x, y, yaw and score."""
+    poses, best_layer = np.zeros((_PEAKS + _REPEATS, 4)), 0
+    for found in range(len(poses)):
         best, at = -np.inf, (0, 0, 0)
-        for layer, yaw in enumerate(yaws_rad):
+        for layer in range(len(scores)):
+            if found >= _PEAKS and layer != best_layer:
+                continue
             for row in range(-_MAX_SHIFT_PX, _MAX_SHIFT_PX + 1):
-                line = scores[layer, row]
                 for column in range(-_MAX_SHIFT_PX, _MAX_SHIFT_PX + 1):
-                    if line[column] <= best:
+                    if scores[layer, row, column] <= best:
                         continue
                     for other in range(found):
-                        near = np.hypot(row - poses[other, 0], column - poses[other, 1]) < apart_px
-                        if near and np.cos(yaw - poses[other, 2]) > np.cos(apart_rad):
+                        down, right = row - poses[other, 0], column - poses[other, 1]
+                        near = down * down + right * right < apart_px * apart_px
+                        if near and np.cos(yaws_rad[layer] - poses[other, 2]) > np.cos(apart_rad):
                             break
                     else:
-                        best, at = line[column], (layer, row, column)
+                        best, at = scores[layer, row, column], (layer, row, column)
         layer, row, column = at
         score = scores[layer]
         poses[found, 0] = row + _vertex(score[row - 1, column], best, score[row + 1, column])
         poses[found, 1] = column + _vertex(score[row, column - 1], best, score[row, column + 1])
-        poses[found, 2] = yaws_rad[layer]
+        poses[found, 2], poses[found, 3] = yaws_rad[layer], best
+        if found == 0:
+            best_layer = layer
     return poses
 
 

@@ -1,6 +1,7 @@
 """Turning a scan so that its z axis points away from the ground."""
 
 import numpy as np
+from scipy.spatial.transform import Rotation
 
 from pit30m_retrieval.geometry.ground import find_ground
 
@@ -44,7 +45,6 @@ def _on(plane: np.ndarray, points: np.ndarray) -> np.ndarray:
 
 def _upright(up: np.ndarray) -> np.ndarray:
     """The rotation that takes `up` to z, and keeps the x axis heading along x."""
-    left = np.cross(up, [1.0, 0.0, 0.0])
-    if (length := np.linalg.norm(left)) < 1e-6:  # x points straight up or down
-        left, length = np.array([0.0, 1.0, 0.0]), np.float64(1)
-    return np.array([np.cross(left / length, up), left / length, up])
+    x, y, z = up
+    pitch, roll = np.arctan2(-x, np.hypot(y, z)), np.arctan2(y, z)
+    return np.asarray(Rotation.from_euler("xy", [roll, pitch]).as_matrix())

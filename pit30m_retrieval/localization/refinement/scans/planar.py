@@ -5,11 +5,16 @@ from typing import NamedTuple
 import numba
 import numpy as np
 
+from pit30m_retrieval.geometry.poses import yaw_of
 from pit30m_retrieval.localization.refinement.scans.scan import Scan
 
 _MARGIN_PX = 4
 _CLUTTER = 0.1  # the density below which a point counts as unmatched, and stops pulling
 _TALLNESS_SLACK = 1.5
+_SETTLED_PX = 0.02
+_COARSEST_RAYS_RAD = 0.035
+_GAP_PX = 2.0
+_OVERSHOOT = 1.5  # the convex curvature overstates the true one, so plain steps fall short
 
 
 class Density(NamedTuple):
@@ -24,6 +29,15 @@ class Density(NamedTuple):
         reach_m = min(scan.reach_m, limit_m)
         image = _blurred(scan.footprint, pixel_m, int(reach_m / pixel_m) + _MARGIN_PX)
         return cls(image * np.float32(scan.cell_m / pixel_m), pixel_m, reach_m)
+
+
+def as_matrix(pose: np.ndarray, z_m: float = 0.0) -> np.ndarray:
+    cos, sin = np.cos(pose[2]), np.sin(pose[2])
+    return np.array([[cos, -sin, 0, pose[0]], [sin, cos, 0, pose[1]], [0, 0, 1, z_m], [0, 0, 0, 1]])
+
+
+def from_matrix(T_target_source: np.ndarray) -> np.ndarray:
+    return np.append(T_target_source[:2, 3], yaw_of(T_target_source[:3, :3]))
 
 
 def inverted(pose: np.ndarray) -> np.ndarray:
@@ -52,14 +66,14 @@ def _blurred(footprint: np.ndarray, pixel_m: float, half_px: int) -> np.ndarray:
     return image
 
 
-@numba.njit(cache=True, nogil=True, fastmath=True, inline="always")
+@numba.njit(cache=True, nogil=True, fastmath=True)
 def _cubic_spline(t: float, weights: np.ndarray) -> None:
     weights[0], weights[3] = (1 - t) ** 3 / 6, t**3 / 6
     weights[1] = 2 / 3 - t * t + t**3 / 2
     weights[2] = 1 - weights[0] - weights[1] - weights[3]
 
 
-@numba.njit(cache=True, nogil=True, fastmath=True, inline="always")
+@numba.njit(cache=True, nogil=True, fastmath=True)
 def _sample(image: np.ndarray, x_px: float, y_px: float) -> tuple[float, ...]:
     """A quadratic spline's value, and its derivatives by x, y, xx, xy and yy."""
     half = len(image) // 2
@@ -75,66 +89,99 @@ def _sample(image: np.ndarray, x_px: float, y_px: float) -> tuple[float, ...]:
     return value, by_x, by_y, by_xx, by_xy, _along(a[2], b[2], c[2], u)[0]
 
 
-@numba.njit(cache=True, nogil=True, fastmath=True, inline="always")
+@numba.njit(cache=True, nogil=True, fastmath=True)
 def _along(before: float, middle: float, after: float, t: float) -> tuple[float, float, float]:
     slope, bend = 0.5 * (after - before), 1.0 * (before + after - middle - middle)
     return middle + slope * t + bend * (0.125 + 0.5 * t * t), slope + bend * t, bend
 
 
-@numba.njit(cache=True, nogil=True, fastmath=True)
 def settle(
-    footprint: np.ndarray, density: Density, start: np.ndarray, locked: np.ndarray, steps: int
+    footprint: np.ndarray,
+    density: Density,
+    start: np.ndarray,
+    locked: tuple[float, float] = (0.0, 0.0),
+    steps: int = 12,
 ) -> np.ndarray:
     """Newton's method on the log of the density under the points, from the pose `start`.
 
-    The position does not move along `locked`, a unit vector or zero.
+    The position does not move along the unit vector `locked`.
     """
-    pose, pixel_m = start.copy(), density.pixel_m
+    pose = start.copy()
     for _ in range(steps):
-        cos, sin = np.cos(pose[2]) / pixel_m, np.sin(pose[2]) / pixel_m
-        shift_x, shift_y = pose[0] / pixel_m, pose[1] / pixel_m
-        gx = gy = gt = hxx = hxy = hyy = hxt = hyt = htt = 0.0
-        for point in range(len(footprint)):
-            x = cos * footprint[point, 0] - sin * footprint[point, 1]
-            y = sin * footprint[point, 0] + cos * footprint[point, 1]
-            value, dx, dy, dxx, dxy, dyy = _sample(density.image, x + shift_x, y + shift_y)
-            if value < 1e-3:
-                continue
-            weight = footprint[point, 2] / (value + _CLUTTER)
-            # The curvature of the log, kept convex: stiff across a wall and free along it.
-            xx, yy = max(dx * dx / value - dxx, 0.0), max(dy * dy / value - dyy, 0.0)
-            limit = np.sqrt(xx * yy)
-            xy = weight * min(max(dx * dy / value - dxy, -limit), limit)
-            xx, yy = weight * xx, weight * yy
-            xt, yt = x * xy - y * xx, x * yy - y * xy
-            gx, gy, gt = gx + weight * dx, gy + weight * dy, gt + weight * (x * dy - y * dx)
-            hxx, hxy, hyy = hxx + xx, hxy + xy, hyy + yy
-            hxt, hyt, htt = hxt + xt, hyt + yt, htt + x * yt - y * xt
-        lock, (u, v) = 1e4 * (hxx + hyy), locked
-        hxx, hxy, hyy = hxx + lock * u * u + 1, hxy + lock * u * v, hyy + lock * v * v + 1
-        hessian = np.array([[hxx, hxy, hxt], [hxy, hyy, hyt], [hxt, hyt, htt + 100]])
-        step = _OVERSHOOT * np.linalg.solve(hessian, np.array([gx, gy, gt]))
-        moved_px = np.hypot(step[0], step[1]) + abs(step[2]) * 0.4 * density.reach_m / pixel_m
-        step /= max(1.0, moved_px / 1.5)
-        pose += step * np.array([pixel_m, pixel_m, 1.0])
-        if moved_px < 0.02:
+        if _step(footprint, density, pose, *locked) < _SETTLED_PX:
             break
     return pose
 
 
-_OVERSHOOT = 1.5
+@numba.njit(cache=True, nogil=True, fastmath=True)
+def _step(footprint: np.ndarray, density: Density, pose: np.ndarray, u: float, v: float) -> float:
+    """Moves `pose` in place, and returns how many pixels were left to go."""
+    image, pixel_m, reach_m = density
+    cos, sin = np.cos(pose[2]) / pixel_m, np.sin(pose[2]) / pixel_m
+    shift_x, shift_y = pose[0] / pixel_m, pose[1] / pixel_m
+    gx = gy = gt = hxx = hxy = hyy = hxt = hyt = htt = 0.0  # gradient and curvature; t is the turn
+    for point in range(len(footprint)):
+        x = cos * footprint[point, 0] - sin * footprint[point, 1]
+        y = sin * footprint[point, 0] + cos * footprint[point, 1]
+        value, dx, dy, dxx, dxy, dyy = _sample(image, x + shift_x, y + shift_y)
+        if value < 1e-3:
+            continue
+        weight = footprint[point, 2] / (value + _CLUTTER)
+        # The curvature of the log, kept convex: stiff across a wall and free along it.
+        xx, yy = max(dx * dx / value - dxx, 0.0), max(dy * dy / value - dyy, 0.0)
+        limit = np.sqrt(xx * yy)
+        xy = weight * min(max(dx * dy / value - dxy, -limit), limit)
+        xx, yy = weight * xx, weight * yy
+        xt, yt = x * xy - y * xx, x * yy - y * xy
+        gx, gy, gt = gx + weight * dx, gy + weight * dy, gt + weight * (x * dy - y * dx)
+        hxx, hxy, hyy = hxx + xx, hxy + xy, hyy + yy
+        hxt, hyt, htt = hxt + xt, hyt + yt, htt + x * yt - y * xt
+    lock = 1e4 * (hxx + hyy)
+    hxx, hxy, hyy = hxx + lock * u * u + 1, hxy + lock * u * v, hyy + lock * v * v + 1
+    htt += 100  # damped, like the two above
+    # Eliminate the turn, and solve for the shift.
+    hxx, hxy, hyy = hxx - hxt * hxt / htt, hxy - hxt * hyt / htt, hyy - hyt * hyt / htt
+    gx, gy, determinant = gx - hxt * gt / htt, gy - hyt * gt / htt, hxx * hyy - hxy * hxy
+    x, y = (hyy * gx - hxy * gy) / determinant, (hxx * gy - hxy * gx) / determinant
+    turn = (gt - hxt * x - hyt * y) / htt
+    length_px = np.sqrt(x * x + y * y) + abs(turn) * 0.4 * reach_m / pixel_m
+    share = _OVERSHOOT / max(1.0, length_px)
+    pose[0] += share * x * pixel_m
+    pose[1] += share * y * pixel_m
+    pose[2] += share * turn
+    return length_px
 
 
 @numba.njit(cache=True, nogil=True, fastmath=True)
 def explained(footprint: np.ndarray, density: Density, pose: np.ndarray) -> tuple[float, float]:
     """The weight that lies on the density's structure, and all the weight within its reach."""
+    image, pixel_m, reach_m = density
     cos, sin = np.cos(pose[2]), np.sin(pose[2])
     matched = total = 0.0
     for point in range(len(footprint)):
         x = cos * footprint[point, 0] - sin * footprint[point, 1] + pose[0]
         y = sin * footprint[point, 0] + cos * footprint[point, 1] + pose[1]
-        if x * x + y * y < density.reach_m**2:
-            value = _sample(density.image, x / density.pixel_m, y / density.pixel_m)[0]
+        if x * x + y * y < reach_m * reach_m:
+            value = _sample(image, x / pixel_m, y / pixel_m)[0]
             matched += min(footprint[point, 2], _TALLNESS_SLACK * value)
             total += footprint[point, 2]
     return matched, total
+
+
+@numba.njit(cache=True, nogil=True, fastmath=True)
+def grazed(footprint: np.ndarray, own: Density, u: float, v: float) -> np.ndarray:
+    """The columns that may be lone hits on a wall that runs along the unit vector (u, v).
+
+    Far along a wall, neighbouring rays land metres apart. Their hits look like poles, but travel
+    with the sensor. A surface that lies across the direction is not grazed.
+    """
+    image, pixel_m, _ = own
+    mask = np.zeros(len(footprint), np.bool_)
+    for point in range(len(footprint)):
+        x, y = footprint[point, 0] / pixel_m, footprint[point, 1] / pixel_m
+        along, across = abs(x * u + y * v), abs(x * v - y * u)
+        if 2 * across < along and (x * x + y * y) * _COARSEST_RAYS_RAD > _GAP_PX * across:
+            left = _sample(image, x - _GAP_PX * v, y + _GAP_PX * u)[0]
+            right = _sample(image, x + _GAP_PX * v, y - _GAP_PX * u)[0]
+            mask[point] = max(left, right) < 0.5 * footprint[point, 2]
+    return mask

@@ -1,28 +1,25 @@
 """Registering one scan to another. It needs no database and no initial guess."""
 
-from dataclasses import dataclass
-from functools import cached_property
+from dataclasses import dataclass, replace
 
 import numpy as np
-import small_gicp
 
 from pit30m_retrieval.geometry.poses import make_pose, rotation_from_yaw, yaw_of
 from pit30m_retrieval.localization.refinement.scans import planar
 from pit30m_retrieval.localization.refinement.scans.confidence import confidence
-from pit30m_retrieval.localization.refinement.scans.correlation import Correlator
+from pit30m_retrieval.localization.refinement.scans.correlation import Correlator, Peaks
+from pit30m_retrieval.localization.refinement.scans.gicp import align
 from pit30m_retrieval.localization.refinement.scans.planar import Density
 from pit30m_retrieval.localization.refinement.scans.scan import Scan
 
 APART_RAD = np.radians(12)
 
 _APART_CELLS = 6
-_PEAKS, _SETTLED_PEAKS = 5, 3
-_CLEAR_FIT = 0.6  # no need to try the next peak
+_SETTLED_PEAKS = 3
+_CLEAR_FIT = 0.8  # no need to try the next peak
 _UNSEEN_SHARE = 0.25  # how much structure beyond the other's reach counts against a fit
-_STEPS = 12
-_FREE = np.zeros(2)
-_SLIDES = rotation_from_yaw(np.radians(np.arange(0, 360, 10)))[:, :2, 0].copy()
-_NEIGHBOURS = 10
+_RUNNER_UP_STEPS = 6
+_SLIDES = rotation_from_yaw(np.radians(np.arange(0, 360, 10)))[:, :, 0]
 _MAX_POLISH_CELLS = 4
 
 
@@ -50,7 +47,7 @@ class Match:
     density: Density  # the target's
     pose: np.ndarray  # x, y and yaw of the source's level frame in the target's
     fit: float
-    peaks: np.ndarray  # (K, 3): the poses that the correlation favoured
+    starts: np.ndarray  # (K, 3): the poses that the search offered
 
 
 class Matcher:
@@ -62,19 +59,19 @@ class Matcher:
         self._correlator = Correlator(source)
         self._density = Density.of(source, source.cell_m)
 
-    def match(self, target: Scan, guess: np.ndarray | None = None) -> Match:
-        """The best pose in the plane, or the one nearest to `guess`."""
+    def search(self, target: Scan) -> Peaks:
+        return self._correlator.peaks(target, self.apart_m, APART_RAD)
+
+    def match(self, target: Scan, starts: np.ndarray | None = None) -> Match:
+        """The best pose in the plane near the first of (K, 3) `starts`, or else anywhere."""
         pixel_m = max(self.source.cell_m, 0.7 * target.cell_m)
         density = Density.of(target, pixel_m, limit_m=2 * self.source.reach_m)
-        if guess is None:
-            peaks = self._correlator.surfaces(target).peaks(_PEAKS, self.apart_m, APART_RAD)
-        else:
-            peaks = guess[None]
-        best = Match(target, density, peaks[0], -1.0, peaks)
-        for peak in peaks[:_SETTLED_PEAKS]:
-            pose = planar.settle(self.source.footprint, density, peak, _FREE, _STEPS)
+        starts = self.search(target).poses if starts is None else starts
+        best = Match(target, density, starts[0], -1.0, starts)
+        for start in starts[:_SETTLED_PEAKS]:
+            pose = planar.settle(self.source.footprint, density, start)
             if (fit := self._fit(best, pose)) > best.fit:
-                best = Match(target, density, pose, fit, peaks)
+                best = replace(best, pose=pose, fit=fit)
             if best.fit > _CLEAR_FIT:
                 break
         return best
@@ -82,18 +79,16 @@ class Matcher:
     def runner_up_fit(self, match: Match) -> float:
         """The best fit of any other pose: slid along the street, turned, or at another peak."""
         footprint, fits = self.source.footprint, [0.0]
-        slid = match.pose + np.column_stack([self.apart_m * _SLIDES, np.zeros(len(_SLIDES))])
+        slid = match.pose + self.apart_m * _SLIDES
         sample = footprint[:: 1 + len(footprint) // 400].copy()
         easiest = np.argmax([planar.explained(sample, match.density, pose)[0] for pose in slid])
-        for start in [slid[easiest], slid[easiest - len(slid) // 2], *match.peaks]:
-            away = start[:2] - match.pose[:2]
-            distance_m = np.hypot(*away)
-            turned = np.cos(start[2] - match.pose[2]) < np.cos(APART_RAD)
-            if turned or distance_m > 0.99 * self.apart_m:
-                # The lock stops it from sliding back. It may still turn, as in a bend.
-                lock = _FREE if turned else away / distance_m
-                pose = planar.settle(footprint, match.density, start, lock, _STEPS // 2)
+        for start in [slid[easiest], slid[easiest - len(slid) // 2], *match.starts]:
+            away = complex(*(start[:2] - match.pose[:2]))
+            if np.cos(start[2] - match.pose[2]) < np.cos(APART_RAD):
+                pose = planar.settle(footprint, match.density, start, steps=_RUNNER_UP_STEPS)
                 fits.append(self._fit(match, pose))
+            elif abs(away) > 0.99 * self.apart_m:
+                fits.append(self._slid_fit(match, start, away / abs(away)))
         return max(fits)
 
     def evidence(self, match: Match) -> float:
@@ -104,20 +99,9 @@ class Matcher:
         """The source's sensor in the target's level frame: in 6-DoF unless either scan is flat."""
         source, target = self.source, match.target
         rise_m = np.nan_to_num(source.height_m - target.height_m)
-        T_target_source = make_pose(rotation_from_yaw(match.pose[2]), [*match.pose[:2], rise_m])
-        if min(len(source.cloud), len(target.cloud)) > _NEIGHBOURS:
-            cloud, tree = _with_covariances(target.cloud)
-            polished = T_target_source
-            for cells in (4, 1.5):
-                polished = small_gicp.align(
-                    cloud,
-                    self._cloud,
-                    tree,
-                    polished,
-                    max_correspondence_distance=cells * match.density.pixel_m,
-                    max_iterations=10,
-                    translation_epsilon=0.02 * source.cell_m,
-                ).T_target_source
+        T_target_source = planar.as_matrix(match.pose, rise_m)
+        if len(source.cloud) and len(target.cloud):
+            polished = align(source, target, T_target_source, match.density.pixel_m)
             moved_m = np.hypot(*(polished[:2, 3] - match.pose[:2]))
             turned_rad = yaw_of(polished[:3, :3]) - match.pose[2]
             # Farther than this, GICP has slipped: the confidence is that of the planar pose.
@@ -125,23 +109,25 @@ class Matcher:
                 T_target_source = polished
         return np.asarray(T_target_source @ make_pose(source.R_level_sensor, 0))
 
-    @cached_property
-    def _cloud(self) -> small_gicp.PointCloud:
-        return _with_covariances(self.source.cloud)[0]
+    def _slid_fit(self, match: Match, start: np.ndarray, direction: complex) -> float:
+        source, target = self.source.footprint, match.target.footprint
+        # The lock stops it from sliding back. It may still turn, as in a bend.
+        locked = direction.real, direction.imag
+        pose = planar.settle(source, match.density, start, locked, _RUNNER_UP_STEPS)
+        in_source = direction * np.exp(-1j * match.pose[2])
+        source = source[~planar.grazed(source, self._density, in_source.real, in_source.imag)]
+        target = target[~planar.grazed(target, match.density, *locked)]
+        here, there = (self._fit(match, at, (source, target)) for at in (match.pose, pose))
+        return max(self._fit(match, pose), match.fit * min(there / here, 1) if here else match.fit)
 
-    def _fit(self, match: Match, pose: np.ndarray) -> float:
-        forward = _share(self.source.footprint, match.density, pose)
-        backward = _share(match.target.footprint, self._density, planar.inverted(pose))
-        return float(np.sqrt(forward * backward))
+    def _fit(
+        self, match: Match, pose: np.ndarray, only: tuple[np.ndarray, np.ndarray] | None = None
+    ) -> float:
+        source, target = only or (self.source.footprint, match.target.footprint)
+        forward = _share(source, match.density, pose)
+        return float(np.sqrt(forward * _share(target, self._density, planar.inverted(pose))))
 
 
 def _share(footprint: np.ndarray, density: Density, pose: np.ndarray) -> float:
     matched, seen = planar.explained(footprint, density, pose)
-    return float(matched / (seen + _UNSEEN_SHARE * (footprint[:, 2].sum() - seen)))
-
-
-def _with_covariances(points: np.ndarray) -> tuple[small_gicp.PointCloud, small_gicp.KdTree]:
-    cloud = small_gicp.PointCloud(points.astype(np.float64))
-    tree = small_gicp.KdTree(cloud)
-    small_gicp.estimate_covariances(cloud, tree, _NEIGHBOURS)
-    return cloud, tree
+    return matched and float(matched / (seen + _UNSEEN_SHARE * (footprint[:, 2].sum() - seen)))

@@ -8,10 +8,16 @@ from scipy.spatial import KDTree
 
 from pit30m_retrieval.geometry.ground import is_flat
 from pit30m_retrieval.localization.refinement.scans.levelling import level
-from pit30m_retrieval.localization.refinement.scans.voxels import label_voxels, means_by_label, thin
+from pit30m_retrieval.localization.refinement.scans.voxels import (
+    label_voxels,
+    means_by_label,
+    thin,
+    thin_to,
+)
 
 _MIN_COLUMNS = 20
 _MIN_REACH_M, _MAX_REACH_M, _MAX_FLAT_REACH_M = 1.0, 50.0, 150.0
+_NO_RETURN_M = 0.1  # drivers put such points at the origin
 _CELLS_PER_REACH = 100
 _MAX_CELL_M = 0.4
 _OWN_VEHICLE_SHARE = 0.04  # of the reach
@@ -101,19 +107,20 @@ def _reduce(points: np.ndarray, up: np.ndarray | None) -> _Parts:
     voxels = voxels[_ring(voxels, reach_m, limit_m) & (np.abs(voxels[:, 2]) < limit_m)]
     on_ground = np.abs(voxels[:, 2] + height_m) < max(_GROUND_CELLS * cell_m, 0.15)
     footprint = _upright_columns(voxels[~on_ground & _ring(voxels, reach_m, reach_m)], cell_m)
-    cloud, voxel_m = voxels, cell_m
-    while len(cloud) > _MAX_CLOUD_POINTS:
-        voxel_m *= max(1.1, (len(cloud) / _MAX_CLOUD_POINTS) ** 0.6)
-        cloud = thin(voxels, voxel_m)
+    cloud = thin_to(voxels, _MAX_CLOUD_POINTS, cell_m)
     return footprint, cloud, R_level_sensor, height_m, reach_m, cell_m
 
 
 def _reach_m(points: np.ndarray, limit_m: float) -> float:
-    """The radius that holds most of the area seen. Most points, in contrast, lie very near."""
-    sample = points[:: 1 + len(points) // 20_000, :2]
-    farthest_m = np.quantile(np.hypot(*sample.T), 0.995)
-    seen = thin(sample, float(np.clip(farthest_m, _MIN_REACH_M, limit_m)) / 64, axes=2)
-    return float(np.clip(np.quantile(np.hypot(*seen.T), 0.97), _MIN_REACH_M, limit_m))
+    """The radius that holds most of the area seen, unless nearly all points are far nearer."""
+    sample = points[:: 1 + len(points) // 10_000, :2]
+    ranges_m = np.hypot(*sample.T)
+    if not (returns := ranges_m > _NO_RETURN_M).any():
+        return _MIN_REACH_M
+    typical_m, farthest_m = np.quantile(ranges_m[returns], [0.75, 0.995])
+    seen = thin(sample, float(min(farthest_m, limit_m)) / 64, axes=2)
+    reach_m = min(np.quantile(np.hypot(*seen.T), 0.97), 5 * typical_m)
+    return float(np.clip(reach_m, _MIN_REACH_M, limit_m))
 
 
 def _ring(points: np.ndarray, reach_m: float, limit_m: float) -> np.ndarray:
@@ -135,8 +142,5 @@ def _weighted(columns: np.ndarray) -> np.ndarray:
     """Tallness counts against the scan's own, so that sensors with few and many beams agree."""
     if len(columns):
         tall = max(float(np.quantile(columns[:, 2], 0.9)), 1e-6)
-        columns[:, 2] = np.clip(columns[:, 2] / tall, 0.01, 1) ** POWER
+        columns[:, 2] = np.sqrt(np.clip(columns[:, 2] / tall, 0.01, 1))
     return columns
-
-
-POWER = 0.5

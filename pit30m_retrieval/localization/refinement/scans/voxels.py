@@ -31,15 +31,24 @@ def label_voxels(points: np.ndarray, size_m: float, axes: int) -> tuple[np.ndarr
 
 @numba.njit(cache=True, nogil=True)
 def means_by_label(values: np.ndarray, labels: np.ndarray, count: int) -> np.ndarray:
-    sums, members = np.zeros((count, values.shape[1])), np.zeros((count, 1))
+    means, members = np.zeros((count, values.shape[1]), np.float32), np.zeros(count, np.float32)
     for point, label in enumerate(labels):
-        members[label, 0] += 1
+        members[label] += 1
         for axis in range(values.shape[1]):
-            sums[label, axis] += values[point, axis]
-    return (sums / members).astype(np.float32)
+            means[label, axis] += (values[point, axis] - means[label, axis]) / members[label]
+    return means
 
 
 def thin(points: np.ndarray, size_m: float, axes: int = 3) -> np.ndarray:
     """The mean of the (N, D) points in each voxel, or column."""
     points = np.ascontiguousarray(points, dtype=np.float32)
     return means_by_label(points, *label_voxels(points, size_m, axes))
+
+
+def thin_to(points: np.ndarray, count: int, size_m: float) -> np.ndarray:
+    """At most `count` points, from voxels that grow from `size_m` as far as they must."""
+    thinned = points
+    while len(thinned) > count:
+        size_m *= max(1.1, (len(thinned) / count) ** 0.6)
+        thinned = thin(points, size_m)
+    return thinned
