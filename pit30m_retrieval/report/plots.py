@@ -10,6 +10,7 @@ import numpy as np
 from matplotlib.figure import Figure
 from matplotlib.ticker import NullLocator
 
+from pit30m_retrieval.progress import progress
 from pit30m_retrieval.report import palette
 from pit30m_retrieval.report.analysis.benchmark import Benchmark, Method
 from pit30m_retrieval.report.analysis.correlation import Correlation
@@ -36,7 +37,7 @@ _Plot = tuple[str, tuple[float, float], Callable[[Figure], None]]  # name, inche
 def write_figures(findings: Sequence[Findings], folder: Path, suffix: str) -> list[Path]:
     paths: list[Path] = []
     for number, found in enumerate(findings, start=1):
-        for name, inches, draw in _plots(found):
+        for name, inches, draw in progress(list(_plots(found)), "Drawing", unit="figure"):
             stem = f"figure-{number}-{name}" if len(findings) > 1 else f"figure-{name}"
             if (path := folder / f"{stem}{suffix}") in paths:
                 path = folder / f"{stem}-{len(paths)}{suffix}"
@@ -87,6 +88,8 @@ def _draw_map(benchmark: Benchmark, method: Method, figure: Figure) -> None:
         axes.scatter(*(xy - origin).T, 7, colour, lw=0, rasterized=len(xy) > _MAX_VECTOR_POINTS)
         for _, colour, xy in layers
     ]
+    for layer, one in zip(dots[1:], classes, strict=True):
+        layer.set_zorder(3 - one.rows.mean())  # the rarest on top
     axes.set_aspect("equal", "datalim")
     axes.set_title(one_line(method.name, 60))
     axes.set(xlabel=f"x {-origin[0]:+.0f} (m)", ylabel=f"y {-origin[1]:+.0f} (m)")
@@ -127,7 +130,7 @@ def _draw_correlation(correlation: Correlation, figure: Figure) -> None:
         if not np.isnan(r):
             colour = "white" if abs(r) > 0.6 else palette.INK
             axes.text(
-                column + 0.5, row + 0.5, f"{r:.2f}", c=colour, size=7, ha="center", va="center"
+                column + 0.5, row + 0.5, f"{r:z.2f}", c=colour, size=7, ha="center", va="center"
             )
     names = [one_line(name, _LABEL_LENGTH) for name in correlation.names]
     middles = np.arange(len(names)) + 0.5

@@ -12,7 +12,7 @@ _INVISIBLE = re.compile("[\x00-\x1f\x7f-\x9f\u2028-\u202e\u2066-\u2069\ud800-\ud
 def number(value: float | None, decimals: int = 1) -> str:
     if value is None or math.isnan(value):
         return DASH
-    return "\u221e" if math.isinf(value) else f"{value:.{decimals}f}"
+    return "\u221e" if math.isinf(value) else f"{value:z.{decimals}f}"
 
 
 def metres(value: float | None) -> str:

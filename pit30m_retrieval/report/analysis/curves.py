@@ -1,7 +1,7 @@
 """The charts as data, for the page and for matplotlib to draw alike."""
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Literal
 
 import numpy as np
@@ -41,13 +41,14 @@ class Chart:
     x: Axis
     y: Axis
     series: list[Series]
+    folded: bool = False  # the page shows it on request
 
 
 def accuracy_charts(benchmark: Benchmark) -> list[Chart]:
     focus, *others = benchmark.subsets
     charts = [_by_distance(benchmark, focus), _by_rank(benchmark, focus), _confidence(benchmark)]
     for subset in others:
-        charts += [_by_distance(benchmark, subset), _by_rank(benchmark, subset)]
+        charts += [replace(by(benchmark, subset), folded=True) for by in (_by_distance, _by_rank)]
     return [chart for chart in charts if chart.series]
 
 
@@ -90,7 +91,7 @@ def _by_rank(benchmark: Benchmark, subset: Subset) -> Chart:
     level = share_within(benchmark.ceiling_m[subset.rows], np.full(2, radius_m))
     series.append(Series("Ceiling", ends, level, palette.INK, "dashed"))
     ticks = np.union1d([1], np.ceil(round_steps(1, ends[1], 5)))
-    axes = Axis("Candidates (N)", 1, ends[1], ticks), _percent_axis("Recall (%)")
+    axes = Axis("Candidates (N)", 1, ends[1], ticks), _percent_axis("Recall (%)", series)
     title = f"Recall@N within {radius_m:g} m"
     return Chart(f"recall-{subset.key}", title, subset.title, *axes, series)
 
@@ -106,9 +107,9 @@ def _confidence(benchmark: Benchmark) -> Chart:
             label = f"{method.name} (AP {confidence['average_precision_pct']:.1f})"
             steps = np.append(0, recall), np.append(precision[0], precision)
             series.append(Series(label, *steps, method.colour))
-    subtitle = f"As the bar is lowered; right is within {benchmark.first.match_radius_m:g} m"
-    axes = _percent_axis("Recall (%)"), _percent_axis("Precision (%)")
-    return Chart("confidence", "Accepting by confidence", subtitle, *axes, series)
+    subtitle = f"An answer within {benchmark.first.match_radius_m:g} m is right"
+    axes = _percent_axis("Recall (%)"), _percent_axis("Precision (%)", series)
+    return Chart("confidence", "Accepting the most confident answers", subtitle, *axes, series)
 
 
 def _against_gps(benchmark: Benchmark, gps_m: np.ndarray) -> Iterator[Chart]:
@@ -152,8 +153,11 @@ def _nearest(limits: Sequence[str], wanted_m: float) -> str:
     return min(limits, key=lambda limit: abs(float(limit) - wanted_m))
 
 
-def _percent_axis(label: str) -> Axis:
-    return Axis(label, 0, 100, round_steps(0, 100, 5))
+def _percent_axis(label: str, fit: Sequence[Series] = ()) -> Axis:
+    """From 0, or from higher up if all the series to `fit` lie there."""
+    lowest = min((series.y.min() for series in fit), default=0)
+    low = next((start for start in (95, 90, 75, 50) if start < lowest), 0)
+    return Axis(label, low, 100, round_steps(low, 100, 5))
 
 
 def _log_axis(label: str, low: float, high: float) -> Axis:

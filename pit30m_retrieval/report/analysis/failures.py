@@ -9,7 +9,7 @@ from pit30m_retrieval.report.analysis.benchmark import Benchmark
 from pit30m_retrieval.report.analysis.bootstrap import stretch_ids
 from pit30m_retrieval.report.run import Run
 
-_GALLERY_SIZE = 12
+_GALLERY_SIZE = 8
 
 
 @dataclass(frozen=True)
@@ -45,7 +45,7 @@ def outcomes(benchmark: Benchmark, run: Run) -> list[Outcome]:
     tests = [
         ("Localized", f"the error is at most {failure_m:g} m", run.error_m <= failure_m),
         ("Off the map", f"no map frame lies within {radius_m:g} m", ~benchmark.covered),
-        ("GPS too far off", "the true position lies outside the search radius", strayed),
+        ("Bad GPS fix", "the true position lies outside the search radius", strayed),
         ("No answer", "the frame was unreadable, or nothing was found", np.isinf(run.error_m)),
         (
             "Sparse map",

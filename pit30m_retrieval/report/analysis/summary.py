@@ -33,10 +33,11 @@ def headlines(benchmark: Benchmark, comparing: bool) -> list[Headline]:
         for share, limit_m in zip(shares, limits_m, strict=True)
     ]
     shown.append(Headline(f"{median.text} m", "median error", _interval(median)))
-    if (confidence := run.metrics["confidence"])["accepted"]:
-        accepted = f"{confidence['accepted']:,} of all {counted(int(run.scored.sum()))} accepted"
-        caption = f"of accepted answers within {run.match_radius_m:g} m"
-        shown.append(Headline(f"{number(confidence['precision_pct'])}%", caption, accepted))
+    confidence = run.metrics["confidence"]
+    caption = f"of all {counted(int(run.scored.sum()))} accepted"
+    right = f"{number(confidence['precision_pct'])}% of those within {run.match_radius_m:g} m"
+    accepted = confidence["accepted"]
+    shown.append(Headline(f"{accepted:,}", caption, right if accepted else ""))
     return shown
 
 
@@ -50,14 +51,20 @@ def describe_run(method: Method, focus_key: str) -> dict[str, str]:
         "Weights": run.get("encoder_from") or "",
         "Data": without_query(run["data"]),
         "Size": f"{counted(counts['queries'])}, {counts['map_frames']:,} map frames",
-        "Search": (where or "the whole map") + (", tracked over time" if run["tracked"] else ""),
-        "Refinement": run["refine"]["method"],
+        "Search": (where or "the whole map") + _other_settings(search, "mode", "radius_m"),
+        "Refinement": run["refine"]["method"] + _other_settings(run["refine"], "method"),
+        "Tracking": "over each trip" if run["tracked"] else "",
         "Caveats": "; ".join(format_counts(counts)),
     }
     if run["refine"]["method"] != "none" and (pose := metrics[focus_key].get("pose")):
         facts |= _pose_facts(pose)
     facts |= {key.capitalize(): str(run[key]) for key in run if key not in _DESCRIBED and run[key]}
     return {name: one_line(fact, 400) for name, fact in facts.items() if fact}
+
+
+def _other_settings(settings: Mapping[str, Any], *named: str) -> str:
+    others = [f"{key}={value}" for key, value in settings.items() if key not in named]
+    return f" ({', '.join(others)})" if others else ""
 
 
 def _pose_facts(pose: Mapping[str, Any]) -> dict[str, str]:
@@ -74,7 +81,7 @@ def _against_first(benchmark: Benchmark, method: Method) -> Headline:
     detail = _interval(share)
     if method is not first:
         own, other = (100.0 * (one.run.error_m[focus.rows] <= limit_m) for one in (method, first))
-        detail = f"{(own - other).mean():+.1f} points on the first"
+        detail = f"{(own - other).mean():+.1f} points against the first"
         if interval := focus.bootstrap.mean(own - other):
             detail += f" ({interval[0]:+.1f} to {interval[1]:+.1f})"
     return Headline(f"{share.text}%", f"within {limit_m:g} m", detail, method)

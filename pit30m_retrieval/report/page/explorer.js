@@ -16,7 +16,7 @@ function facts(benchmark, run, index) {
   const { gps, truth, columns, row } = benchmark;
   const accepted = run.accepted[index] ? "accepted" : "not accepted";
   const pairs = [
-    ["Query", `${row[index] + 1}`],
+    ["Query number", `${row[index] + 1}`],
     ["Confidence", run.error[index] === null ? null : `${run.confidence[index]}, ${accepted}`],
     ["GPS error", gps.x[index] === null ? null : metres(apart(gps, truth, index))],
     ...columns.map(({ name, categories, values }) =>
@@ -58,8 +58,7 @@ class Explorer {
   }
 
   classButton(number) {
-    const { label, colour } = this.run.classes[number];
-    const count = this.run.class.filter((own) => own === number).length;
+    const { label, colour, count } = this.run.classes[number];
     if (!count) return [];
     const { hidden } = this.map;
     const button = element("button", "", swatch(colour), `${label} (${count.toLocaleString("en")})`);
@@ -77,7 +76,7 @@ class Explorer {
     const { benchmark, run } = this;
     const key = element("p", "legend",
       element("span", "", swatch(QUERY_COLOUR), "query"),
-      element("span", "", swatch(MAP_COLOUR), "map frame, placed by the answer or by the truth"));
+      element("span", "", swatch(MAP_COLOUR), "the match where the answer puts it, the nearest where it truly is"));
     this.map.select(index);
     this.find(".viewer").replaceChildren(
       verdict(run, index),

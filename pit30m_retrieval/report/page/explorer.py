@@ -2,14 +2,15 @@
 
 import base64
 import json
-import os
 import re
 from collections.abc import Sequence
+from itertools import takewhile
 from typing import Any
 from urllib.parse import quote
 
 import numpy as np
 
+from pit30m_retrieval.evaluation.metrics import distance_m
 from pit30m_retrieval.frames.storage import without_query
 from pit30m_retrieval.frames.table import FrameTable
 from pit30m_retrieval.report.analysis.benchmark import Benchmark
@@ -34,7 +35,7 @@ def explorer_data(findings: Sequence[Findings]) -> dict[str, Any]:
     places: dict[str, int] = {}
     benchmarks = [_benchmark(found, places) for found in findings]
     files = [without_query(file) for file in places]
-    root = "".join(os.path.commonprefix(files).rpartition("/")[:2])
+    root = _shared_folder(files)
     linked = findings[0].benchmark.settings.pictured_queries and _LOCAL_FOLDER.match(root)
     data = {
         "benchmarks": benchmarks,
@@ -43,6 +44,12 @@ def explorer_data(findings: Sequence[Findings]) -> dict[str, Any]:
     }
     room = min(MAX_PICTURE_BYTES, (_MAX_DATA_BYTES - len(json.dumps(data))) * 3 // 4)
     return data | {"pictures": _pictures(findings, places, room)}
+
+
+def _shared_folder(files: list[str]) -> str:
+    first, last = (pick(files, default="").split("/")[:-1] for pick in (min, max))
+    shared = takewhile(lambda parts: parts[0] == parts[1], zip(first, last, strict=False))
+    return "".join(f"{part}/" for part, _ in shared)
 
 
 def _benchmark(found: Findings, places: dict[str, int]) -> dict[str, Any]:
@@ -60,7 +67,7 @@ def _benchmark(found: Findings, places: dict[str, int]) -> dict[str, Any]:
         "row": rows.tolist(),
         "truth": _poses(first.queries.xy[rows] - origin, first.queries.yaw_rad[rows]),
         "gps": _poses(first.queries.gps_xy[rows] - origin),
-        "ceiling": _rounded(benchmark.ceiling_m[rows], 2),
+        "ceiling": _rounded(benchmark.ceiling_m[rows], 3),
         "columns": [
             {"name": one.name, "categories": one.categories, "values": _short(one.values[rows])}
             for one in found.columns
@@ -80,18 +87,22 @@ def _run(
         return {"file": files(table), **_poses(table.xy[rows] - origin, table.yaw_rad[rows])}
 
     classes, reasons = error_classes(benchmark, run), outcomes(benchmark, run)
+    match_m = distance_m(run.matches.xy, run.queries.xy)
     estimated_xy = np.column_stack([run.numbers("x"), run.numbers("y")])
     return {
         "bevRange": run.bev_range_m,
         "isLidar": [int(run.sensors[row] == "lidar") for row in rows],
         "query": {"file": files(run.queries)},
-        "match": frames(run.matches),
+        "match": frames(run.matches) | {"away": _rounded(match_m[rows], 3)},
         "nearest": frames(run.nearest),
         "estimate": _poses(estimated_xy[rows] - origin, np.radians(run.numbers("yaw_deg")[rows])),
         "error": _rounded(run.error_m[rows], 3),
         "confidence": _rounded(run.numbers("confidence")[rows], 3),
         "accepted": _rounded(run.numbers("accepted")[rows], 0),
-        "classes": [{"label": one.label, "colour": one.colour} for one in classes],
+        "classes": [
+            {"label": one.label, "colour": one.colour, "count": int(one.rows.sum())}
+            for one in classes
+        ],
         "class": np.argmax([one.rows[rows] for one in classes], axis=0).tolist(),
         "outcomes": [{"label": one.label, "meaning": one.meaning} for one in reasons],
         "outcome": np.argmax([one.rows[rows] for one in reasons], axis=0).tolist(),

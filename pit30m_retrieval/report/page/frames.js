@@ -25,7 +25,7 @@ function frameStrip(benchmark, run, index, withNames) {
   const { truth } = benchmark;
   const panels = [
     ["Query", run.query, null, ""],
-    ["Match", run.match, run.estimate, metres(apart(truth, run.match, index))],
+    ["Match", run.match, run.estimate, metres(run.match.away[index] ?? 0)],
     ["Nearest", run.nearest, truth, metres(benchmark.ceiling[index])],
   ];
   return element("div", "frames", ...panels.map(([title, frames, queryPoses, distance]) => {

@@ -15,7 +15,7 @@ class RouteMap {
     const [west, east] = span(route.x.concat(truth.x));
     const [south, north] = span(route.y.concat(truth.y));
     this.centre = { x: (west + east) / 2, y: (south + north) / 2 };
-    this.scale = this.fittedScale = 0.86 * Math.min(
+    this.scale = this.fittedScale = 0.84 * Math.min(
       this.canvas.clientWidth / Math.max(east - west, 1),
       this.canvas.clientHeight / Math.max(north - south, 1));
     this.draw();
@@ -102,9 +102,9 @@ class RouteMap {
     pen.scale(devicePixelRatio, devicePixelRatio);
     const radius = Math.min((run.class.length > 3000 ? 2 : 3) * (this.scale / this.fittedScale) ** 0.3, 5);
     this.drawDots(pen, benchmark.route, "#dde2e8", radius + 1.5, () => true);
-    // The last class is off the map and goes underneath; failures go on top.
-    const order = [...run.classes.keys()];
-    for (const n of [order.pop(), ...order].filter((n) => !this.hidden.has(n))) {
+    // The rarest class goes on top, where it can be seen.
+    const order = [...run.classes.keys()].sort((a, b) => run.classes[b].count - run.classes[a].count);
+    for (const n of order.filter((n) => !this.hidden.has(n))) {
       this.drawDots(pen, benchmark.truth, run.classes[n].colour, radius, (i) => run.class[i] === n);
     }
     pen.strokeStyle = pen.fillStyle = "#1b2430";
