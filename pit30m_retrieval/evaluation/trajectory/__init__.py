@@ -1,0 +1,1 @@
+"""Scoring an estimated trajectory against a reference. Nothing here imports torch."""

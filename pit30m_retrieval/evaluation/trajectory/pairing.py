@@ -1,0 +1,140 @@
+"""Which pose of an estimate goes with which pose of the reference."""
+
+import logging
+from dataclasses import dataclass, replace
+from pathlib import Path
+
+import numpy as np
+
+from pit30m_retrieval.errors import UserError
+from pit30m_retrieval.frames.number_rows import parse_number_rows, read_content
+from pit30m_retrieval.frames.trajectories import Trajectory
+
+log = logging.getLogger(__name__)
+
+# A hole in a reference is a step of both this many seconds and this many usual steps.
+_HOLE_S = 2.0
+_HOLE_STEPS = 10
+
+
+@dataclass(frozen=True, eq=False)
+class Track:
+    """The poses of a trajectory that have a position, in order of time."""
+
+    rows: np.ndarray  # (N,) in the file
+    clock: np.ndarray  # (N,) nanoseconds, or the rows where there are no times
+    poses: np.ndarray  # (N, 4, 4)
+
+    @property
+    def positions(self) -> np.ndarray:
+        return self.poses[:, :3, 3]
+
+
+@dataclass(frozen=True, eq=False)
+class Pairs:
+    reference: Track
+    estimate: Track
+    in_reference: np.ndarray  # (P,) ascending indices into the track
+    in_estimate: np.ndarray
+    timed: bool
+
+    def __len__(self) -> int:
+        return len(self.in_reference)
+
+    @property
+    def true(self) -> np.ndarray:
+        return np.asarray(self.reference.poses[self.in_reference])
+
+    @property
+    def estimated(self) -> np.ndarray:
+        return np.asarray(self.estimate.poses[self.in_estimate])
+
+    def reference_holes(self) -> np.ndarray:
+        """Indices of the reference poses after which it breaks off for a while."""
+        steps = np.diff(self.reference.clock)
+        usual = np.median(steps[steps > 0]) if steps.any() else 0
+        return np.flatnonzero(steps > max(_HOLE_STEPS * usual, _HOLE_S * 1e9 * self.timed))
+
+
+def pair_poses(reference: Trajectory, estimate: Trajectory, max_time_gap_s: float) -> Pairs:
+    """Each pose of the sparser one takes the other's nearest in time; without times, its row's."""
+    times = reference.timestamp_ns, estimate.timestamp_ns
+    timed = times[0] is not None and times[1] is not None
+    if not timed:
+        _check_rows_correspond(reference, estimate)
+    true, estimated = _track(reference, timed, "reference"), _track(estimate, timed, "estimate")
+    # Equal times need no search, and may then repeat, as they do in a table of several trips.
+    if not timed or np.array_equal(times[0], times[1]):  # type: ignore[arg-type]
+        in_reference = np.flatnonzero(np.isin(true.rows, estimated.rows))
+        in_estimate = np.flatnonzero(np.isin(estimated.rows, true.rows))
+        if not len(in_reference):
+            raise UserError("no row has a position in both the reference and the estimate")
+    elif len(estimated.rows) <= len(true.rows):
+        in_estimate, in_reference = _nearest(estimated, true, max_time_gap_s, "reference")
+    else:
+        in_reference, in_estimate = _nearest(true, estimated, max_time_gap_s, "estimate")
+    if not len(in_reference):
+        raise UserError(_explain_no_pairs(true, estimated, max_time_gap_s))
+    return Pairs(true, estimated, in_reference, in_estimate, timed)
+
+
+def with_times(trajectory: Trajectory, path: Path) -> Trajectory:
+    """Give a trajectory that has no times those of a file such as KITTI's `times.txt`."""
+    if trajectory.timestamp_ns is not None:
+        return trajectory
+    rows = parse_number_rows(read_content(path), str(path))
+    if rows is None or len(rows.columns) != 1:
+        raise UserError(f"{path} is no list of times; give one time in seconds on each line")
+    times_ns = rows.timestamps_ns(0, "timestamp")
+    if len(times_ns) != len(trajectory):
+        raise UserError(
+            f"{path} has {len(times_ns)} times for {len(trajectory)} poses; give one for each"
+        )
+    return replace(trajectory, timestamp_ns=times_ns)
+
+
+def _check_rows_correspond(reference: Trajectory, estimate: Trajectory) -> None:
+    untimed = "reference" if reference.timestamp_ns is None else "estimate"
+    if len(reference) != len(estimate):
+        raise UserError(
+            f"the {untimed} has no times, so poses are paired by row, but the reference has "
+            f"{len(reference)} and the estimate {len(estimate)}; give both a time for each pose "
+            "(`trajectory` takes KITTI's as times=FILE), or the same rows"
+        )
+    if reference.timestamp_ns is not None or estimate.timestamp_ns is not None:
+        log.warning("the %s has no times, so the poses are paired by row", untimed)
+
+
+def _track(trajectory: Trajectory, timed: bool, name: str) -> Track:
+    rows = np.flatnonzero(np.isfinite(trajectory.T_world_sensor[:, :3, 3]).all(axis=1))
+    if not len(rows):
+        raise UserError(f"no row of the {name} has a position; check the file")
+    if not timed or trajectory.timestamp_ns is None:
+        return Track(rows, rows, trajectory.T_world_sensor[rows])
+    rows = rows[np.argsort(trajectory.timestamp_ns[rows], kind="stable")]
+    return Track(rows, trajectory.timestamp_ns[rows], trajectory.T_world_sensor[rows])
+
+
+def _nearest(
+    sparse: Track, dense: Track, max_gap_s: float, dense_name: str
+) -> tuple[np.ndarray, np.ndarray]:
+    if repeats := int((np.diff(dense.clock) == 0).sum()):
+        log.warning(
+            "the %s repeats %d of its times; if it holds several trips, score one at a time",
+            *(dense_name, repeats),
+        )
+    after = np.searchsorted(dense.clock, sparse.clock).clip(max=len(dense.clock) - 1)
+    before = (after - 1).clip(min=0)
+    to_before, to_after = (np.abs(dense.clock[side] - sparse.clock) for side in (before, after))
+    near = np.minimum(to_before, to_after) <= np.round(max_gap_s * 1e9)
+    return np.flatnonzero(near), np.where(to_before <= to_after, before, after)[near]
+
+
+def _explain_no_pairs(reference: Track, estimate: Track, max_gap_s: float) -> str:
+    (first, last), (start, end) = reference.clock[[0, -1]] / 1e9, estimate.clock[[0, -1]] / 1e9
+    if start > last or end < first:
+        return (
+            f"the reference runs from {first:.3f} to {last:.3f} s and the estimate from "
+            f"{start:.3f} to {end:.3f} s; give files of one recording, on one clock"
+        )
+    return f"no two poses are within max_time_gap_s={max_gap_s:g} of each other; raise it"
