@@ -1,0 +1,1 @@
+"""Which submaps could be merged, and whether merges are right."""

@@ -1,0 +1,1 @@
+"""Joining the submaps of a SLAM run that lost track."""

@@ -1,0 +1,81 @@
+"""Links, which are frames of one submap registered in another, and when several agree."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+from pydantic import Field, NonNegativeFloat, PositiveFloat, PositiveInt, model_validator
+
+from pit30m_retrieval.geometry.alignment import align_points, angle_between_deg
+from pit30m_retrieval.geometry.poses import invert_pose, make_pose
+from pit30m_retrieval.settings import Settings
+
+
+class MergeSettings(Settings):
+    partners: PositiveInt = 10
+    attempts: PositiveInt = 4
+    checks: PositiveInt = 8
+    min_links: int = Field(3, ge=2)
+    spacing_m: PositiveFloat = 2.0
+    tolerance_m: PositiveFloat = 0.5
+    tolerance_deg: PositiveFloat = 5.0
+    drift_percent: NonNegativeFloat = 3.0
+
+    @model_validator(mode="after")
+    def _check_counts(self) -> Self:
+        if self.min_links > self.checks + 1:
+            raise ValueError(
+                f"min_links={self.min_links} needs checks={self.min_links - 1} or more"
+            )
+        return self
+
+    def allowed_m(self, travelled_m: float) -> float:
+        return self.tolerance_m + self.drift_percent / 100 * travelled_m
+
+
+@dataclass(frozen=True, eq=False)
+class Link:
+    row: int  # the frame of the source submap, in the run's table
+    match_row: int  # the frame of the target submap that it fits best
+    T_source_sensor: np.ndarray
+    T_target_sensor: np.ndarray
+
+    @property
+    def T_target_source(self) -> np.ndarray:
+        return np.asarray(self.T_target_sensor @ invert_pose(self.T_source_sensor))
+
+    def misfit(self, T_target_source: np.ndarray) -> tuple[float, float]:
+        """Metres and degrees from where this transform would put the frame."""
+        moved, found = T_target_source @ self.T_source_sensor, self.T_target_sensor
+        metres = np.linalg.norm(moved[:3, 3] - found[:3, 3])
+        return float(metres), float(angle_between_deg(moved[:3, :3], found[:3, :3]))
+
+    def agrees_with(self, other: "Link", settings: MergeSettings) -> bool:
+        """The further apart the two frames are, the more the submaps may have drifted between."""
+        apart_m = float(np.linalg.norm((self.T_source_sensor - other.T_source_sensor)[:3, 3]))
+        metres, degrees = self.misfit(other.T_target_source)
+        return metres <= settings.allowed_m(apart_m) and degrees <= settings.tolerance_deg
+
+
+@dataclass(frozen=True, eq=False)
+class Merge:
+    """Two submaps, with the links that agree on how they lie to each other."""
+
+    source: int
+    target: int
+    links: Sequence[Link]
+    tried: int  # frames that were registered, or failed to be
+    lever_m: float  # an error of one radian weighs as much as this distance
+
+    def anchors(self) -> tuple[np.ndarray, np.ndarray]:
+        """The same (K, 3) points in the source and in the target: a cross around each link."""
+        cross = np.vstack([np.eye(3), -np.eye(3)]) * self.lever_m
+        poses = np.array([(link.T_source_sensor, link.T_target_sensor) for link in self.links])
+        points = cross @ poses[..., :3, :3].swapaxes(-1, -2) + poses[..., None, :3, 3]
+        return points[:, 0].reshape(-1, 3), points[:, 1].reshape(-1, 3)
+
+    @property
+    def T_target_source(self) -> np.ndarray:
+        fit = align_points(*self.anchors())
+        return make_pose(fit.rotation, fit.translation)
