@@ -5,9 +5,15 @@ defaults:
   - model: null
   - _hydra
 
-checkpoint: null  # or model=
+checkpoint: null  # or model=, or descriptors=
+descriptors: null  # a .npy file of your own: a row for each map frame, or for each row of the table
 output_dir: outputs/map
 overwrite: false
+append: false  # add the frames to the map in output_dir, with its encoder and dtype
+verify: false  # check every file of the map at the end; without data.path, do nothing else
 dtype: float32  # float16 halves the database
+index: auto  # for global search: auto (by size), exact (none), or a FAISS factory string
+shards: 1  # jobs that share this export; the last to end stores the map
+shard: 0  # which of them this is, from 0
 seed: 0  # for what a model= fits on the map
 trust_code: false  # open an encoder made with model=module, which runs the code that it names

@@ -1,6 +1,7 @@
 """Half precision for compiled code. numba has no float16, so halves travel as their uint16 bits."""
 
 from collections.abc import Callable
+from functools import cache
 from typing import Any
 
 import numpy as np
@@ -23,6 +24,22 @@ def as_float32(descriptors: np.ndarray) -> np.ndarray:
     return widened
 
 
+def as_float16(values: np.ndarray) -> np.ndarray:
+    """Float32 values rounded as NumPy rounds them, but faster where the CPU can."""
+    if not _cpu_converts_halves():
+        return values.astype(np.float16)
+    narrowed = np.empty(values.shape, np.float16)
+    _narrow_all(np.ascontiguousarray(values).reshape(-1), for_kernel(narrowed).reshape(-1))
+    return narrowed
+
+
+@cache
+def _cpu_converts_halves() -> bool:
+    """Without the instruction, LLVM would call a library that numba does not link."""
+    triple, _, features = cpu_target.target_context.codegen().magic_tuple()
+    return bool("+f16c" in features or triple.startswith(("aarch64", "arm64")))
+
+
 def widen(stored: Any) -> np.float32:
     """A stored value as float32."""
     raise NotImplementedError("only compiled code can call this")
@@ -35,10 +52,7 @@ def _compile_widen(stored: Any) -> Callable[[Any], Any]:
 
     if stored != types.uint16:
         return from_single
-    # Without the instruction, LLVM would call a library that numba does not link.
-    triple, _, features = cpu_target.target_context.codegen().magic_tuple()
-    has_instruction = "+f16c" in features or triple.startswith(("aarch64", "arm64"))
-    convert = _widen_in_hardware if has_instruction else _widen_in_software
+    convert = _widen_in_hardware if _cpu_converts_halves() else _widen_in_software
 
     def from_half(stored: Any) -> np.float32:
         return convert(stored)
@@ -70,3 +84,17 @@ def _widen_in_software(stored: Any) -> np.float32:
 def _widen_all(stored: np.ndarray, widened: np.ndarray) -> None:
     for place in range(len(stored)):
         widened[place] = widen(stored[place])
+
+
+@intrinsic
+def _narrow_in_hardware(typing_context: Any, value: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        return builder.bitcast(builder.fptrunc(arguments[0], ir.HalfType()), ir.IntType(16))
+
+    return types.uint16(types.float32), generate
+
+
+@njit(cache=True, nogil=True)
+def _narrow_all(values: np.ndarray, narrowed: np.ndarray) -> None:
+    for place in range(len(values)):
+        narrowed[place] = _narrow_in_hardware(values[place])

@@ -124,9 +124,8 @@ def _tune(index: Any, factory: str, segment: Segment) -> IndexRecord:
     wanted = best_distances(exact)
     for parameters, candidates in _settings(index):
         faiss().ParameterSpace().set_index_parameters(index, parameters)
-        (search := Search(queries, k)).scan_candidates(
-            segment, index.search(queries, candidates)[1]
-        )
+        search = Search(queries, k)
+        search.scan_candidates(segment, index.search(queries, candidates)[1])
         agreement = float(np.mean(best_distances(search) <= wanted))
         if agreement >= _WANTED_AGREEMENT:
             break

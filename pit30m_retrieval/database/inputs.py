@@ -3,6 +3,7 @@
 import numpy as np
 from numpy.typing import ArrayLike, DTypeLike
 
+from pit30m_retrieval.database.halves import as_float16
 from pit30m_retrieval.errors import UserError
 
 
@@ -35,8 +36,12 @@ def as_positions(values: ArrayLike, name: str, *, single_row: bool = False) -> n
 def narrow(descriptors: np.ndarray, dtype: DTypeLike) -> np.ndarray:
     """A contiguous array of `dtype`. Values beyond its range become infinite."""
     with np.errstate(over="ignore"):
+        if descriptors.dtype == np.float32 and np.dtype(dtype) == np.float16:
+            descriptors = as_float16(descriptors)
         return np.ascontiguousarray(descriptors, dtype=dtype)
 
 
 def non_finite_rows(values: np.ndarray) -> np.ndarray:
+    if values.dtype == np.float16:  # by the exponent's bits, as NumPy is slow on halves
+        return np.flatnonzero((values.view(np.uint16) & 0x7C00).max(axis=1, initial=0) == 0x7C00)
     return np.flatnonzero(~np.isfinite(values).all(axis=1))

@@ -27,16 +27,22 @@ class EncodedBatch:
 
 
 def encode_batches(
-    encoder: Encoder, frames: FrameTable, loader: LoaderSettings, label: str, start: int = 0
+    encoder: Encoder,
+    frames: FrameTable,
+    loader: LoaderSettings,
+    label: str,
+    start: int = 0,
+    stop: int | None = None,
 ) -> Iterator[EncodedBatch]:
-    """Every rank yields every batch from row `start` on, in order and once.
+    """Every rank yields every batch of the rows from `start` to `stop`, in order and once.
 
     Ranks take whole batches in turn, so their number changes neither the batches nor the result.
     """
-    requests = in_batches(np.arange(start, len(frames)), loader.batch_size)
+    rows = np.arange(start, len(frames) if stop is None else stop)
+    requests = in_batches(rows, loader.batch_size)
     own = requests[ranks.rank() :: ranks.world_size()]
     batches = iter(make_loader(FrameDataset(frames, encoder), own, loader))
-    with progress(None, label, total=len(frames) - start) as bar:
+    with progress(None, label, total=len(rows)) as bar:
         for _ in range(0, len(requests), ranks.world_size()):
             encoded = None
             if (batch := next(batches, None)) is not None:

@@ -1,0 +1,151 @@
+"""Descriptors that an export has made but not yet stored: what it resumes from, and shares."""
+
+import hashlib
+import io
+import shutil
+import time
+from collections.abc import Iterable, Iterator
+from contextlib import suppress
+from pathlib import Path
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.csv
+
+from pit30m_retrieval.database.inputs import narrow
+from pit30m_retrieval.database.manifest import MANIFEST_NAME, Manifest
+from pit30m_retrieval.database.transaction import PARTS_NAME
+from pit30m_retrieval.errors import UserError
+from pit30m_retrieval.files import write_aside, write_text
+from pit30m_retrieval.frames.table import FrameTable
+
+Piece = tuple[np.ndarray, np.ndarray]  # a mask of readable frames, and a descriptor for each
+
+# A part is saved after a tenth of the time so far, within these bounds, or when it is large.
+_SHORTEST_WAIT_S, _LONGEST_WAIT_S = 1.0, 60.0
+_PART_BYTES = 64 * 2**20
+_DIGEST_ROWS = 2**16
+
+
+class Parts:
+    """Files `START-STOP.npz` in a folder whose name stands for the encoder, frames and dtype."""
+
+    def __init__(
+        self, root: Path, frames: FrameTable, fingerprint: str, dtype: str, *, lenient: bool
+    ) -> None:
+        """`lenient` says that this job skips the frames that it cannot read."""
+        self.folder = root / PARTS_NAME / _digest(f"{fingerprint} {dtype}", frames.columns)
+        self._root, self._dtype, self._lenient = root, dtype, lenient
+        self._marker = self.folder / "segment.txt"
+
+    def missing(self, rows: range) -> list[range]:
+        """The stretches of these rows that no part holds."""
+        gaps, done = [], rows.start
+        for span, _ in self._listed():
+            if done < min(span.start, rows.stop):
+                gaps.append(range(done, min(span.start, rows.stop)))
+            done = max(done, span.stop)
+        return [*gaps, range(done, rows.stop)] if done < rows.stop else gaps
+
+    def drop_unusable(self, rows: range) -> None:
+        """Delete damaged parts, and those that skipped frames at which this job would stop."""
+        for span, path in self._listed():
+            if span.start < rows.stop and rows.start < span.stop:
+                part = _load(path)
+                if part is None or (part["skipped_by_choice"] and not self._lenient):
+                    path.unlink(missing_ok=True)
+
+    def save(self, start: int, pieces: Iterable[Piece]) -> None:
+        """Keep the pieces from row `start` on. An error or Ctrl-C loses none that has arrived."""
+        waiting: list[Piece] = []
+        began_s = saved_s = time.monotonic()
+        try:
+            for piece in pieces:
+                waiting.append(piece)
+                now_s = time.monotonic()
+                wait_s = min(max((now_s - began_s) / 10, _SHORTEST_WAIT_S), _LONGEST_WAIT_S)
+                if now_s - saved_s >= wait_s or piece[1].nbytes * len(waiting) >= _PART_BYTES:
+                    start, waiting, saved_s = self._write(start, waiting), [], now_s
+        except BaseException:
+            with suppress(OSError):
+                self._write(start, waiting)
+            raise
+        self._write(start, waiting)
+
+    def read(self) -> Iterator[Piece]:
+        """All rows in order, and each once, even if two jobs made it."""
+        done = 0
+        for span, path in self._listed():
+            if not span.start <= done < span.stop:
+                continue
+            if (part := _load(path)) is None:
+                path.unlink(missing_ok=True)
+                raise UserError(f"{path} was damaged; run the export again to make it anew")
+            readable, descriptors = part["readable"], part["descriptors"]
+            known = done - span.start
+            yield readable[known:], descriptors[readable[:known].sum() :]
+            done = span.stop
+
+    def mark_stored_as(self, segment: str) -> None:
+        """Called before the commit, so that a job killed just after it is known to be done."""
+        write_text(self._marker, segment)
+
+    def are_stored(self) -> bool:
+        if not (self._marker.exists() and (self._root / MANIFEST_NAME).exists()):
+            return False
+        return self._marker.read_text() in Manifest.read(self._root).segment_folders
+
+    def of_other_exports(self) -> list[Path]:
+        return [path for path in self.folder.parent.glob("*") if path != self.folder]
+
+    def remove(self, *, others_too: bool) -> None:
+        for folder in self.of_other_exports() if others_too else ():
+            shutil.rmtree(folder, ignore_errors=True)
+        for _, path in self._listed():  # the marker outlasts them
+            path.unlink(missing_ok=True)
+        shutil.rmtree(self.folder, ignore_errors=True)
+        with suppress(OSError):
+            self.folder.parent.rmdir()
+
+    def _write(self, start: int, pieces: list[Piece]) -> int:
+        if not pieces:
+            return start
+        readable = np.concatenate([mask for mask, _ in pieces])
+        filled = [descriptors for _, descriptors in pieces if len(descriptors)]
+        descriptors = narrow(np.concatenate(filled or [np.empty((0, 0))]), self._dtype)
+        stop, skipped = start + len(readable), self._lenient and not readable.all()
+        with write_aside(self.folder / f"{start}-{stop}.npz") as aside, aside.open("wb") as file:
+            np.savez(file, readable=readable, descriptors=descriptors, skipped_by_choice=skipped)
+        return stop
+
+    def _listed(self) -> list[tuple[range, Path]]:
+        names = ((path.stem.partition("-"), path) for path in self.folder.glob("[0-9]*-*.npz"))
+        spans = sorted((int(start), int(stop), path) for (start, _, stop), path in names)
+        return [(range(start, stop), path) for start, stop, path in spans]
+
+
+def _load(path: Path) -> dict[str, np.ndarray] | None:
+    """None if the part fails the checksums that a .npz carries."""
+    content = io.BytesIO(path.read_bytes())
+    try:
+        with np.load(content, allow_pickle=False) as part:
+            return {name: part[name] for name in ("readable", "descriptors", "skipped_by_choice")}
+    except Exception:  # damaged bytes surface as almost any error type
+        return None
+
+
+def _digest(recipe: str, columns: pa.Table) -> str:
+    """By way of CSV, as Arrow's own bytes depend on how a table was cut and joined."""
+    plain = (
+        pa.types.is_floating,
+        pa.types.is_integer,
+        pa.types.is_string,
+        pa.types.is_large_string,
+    )
+    names = [field.name for field in columns.schema if any(test(field.type) for test in plain)]
+    digest = hashlib.sha256(recipe.encode())
+    for start in range(0, columns.num_rows, _DIGEST_ROWS):
+        text = pa.BufferOutputStream()
+        pyarrow.csv.write_csv(columns.slice(start, _DIGEST_ROWS).select(sorted(names)), text)
+        digest.update(text.getvalue())
+    return digest.hexdigest()[:24]
