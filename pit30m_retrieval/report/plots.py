@@ -85,7 +85,7 @@ def _draw_map(benchmark: Benchmark, method: Method, figure: Figure) -> None:
     classes = [one for one in error_classes(benchmark, run) if one.rows.any()]
     layers += [(one.label, one.colour, run.queries.xy[one.rows]) for one in classes]
     dots = [
-        axes.scatter(*(xy - origin).T, 7, colour, lw=0, rasterized=len(xy) > _MAX_VECTOR_POINTS)
+        axes.scatter(*(xy - origin).T, s=7, c=colour, lw=0, rasterized=len(xy) > _MAX_VECTOR_POINTS)
         for _, colour, xy in layers
     ]
     for layer, one in zip(dots[1:], classes, strict=True):

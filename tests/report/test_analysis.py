@@ -47,7 +47,10 @@ def test_a_comparison_has_an_oracle_a_leader_and_a_paired_interval():
     assert figures(block)["a"] == [50, 50, 5, 5]
     assert figures(block)["Oracle (best run for each query)"][:2] == pytest.approx([500 / 6, 100])
     assert [block.is_best(row, 2) for row in block.rows] == [False, True, False, False]
-    assert headlines(benchmark, True)[1].detail == "+50.0 points against the first (+16.7 to +83.3)"
+    assert (
+        headlines(benchmark, True)[1].detail
+        == "+50.0 points against the first (+16.7\u00a0to\u00a0+83.3)"
+    )
 
 
 def test_a_fusion_shows_its_sensors_alone():

@@ -82,6 +82,13 @@ def test_pictures_can_be_left_out_without_losing_them(tmp_path):
     assert len(archive.load_run(tmp_path).pictures) == 18
 
 
+def test_a_note_on_the_run_stands_at_the_top(tmp_path):
+    evaluation = make_evaluation([1])
+    evaluation.metrics["run"]["note"] = "Simulated <GPS>."
+    header = write_report(evaluation, tmp_path, DEFAULTS).read_text().partition("</header>")[0]
+    assert "Simulated &lt;GPS&gt;." in header
+
+
 def test_the_page_holds_no_signature_of_a_url(tmp_path):
     evaluation = make_evaluation(
         [1], data="memory://a/frames.csv?key=secret", columns={"image": ["memory://a/b?key=secret"]}

@@ -60,7 +60,7 @@ class Bootstrap:
         return _middle_95((levels[lower] + levels[upper]) / 2)
 
     def _has_enough(self, rows: np.ndarray) -> bool:
-        return np.count_nonzero(np.bincount(self._groups[rows])) >= MIN_STRETCHES
+        return bool(np.count_nonzero(np.bincount(self._groups[rows])) >= MIN_STRETCHES)
 
     def _sums(self, values: np.ndarray) -> np.ndarray:
         return self._draws @ np.bincount(self._groups, values, self._count)

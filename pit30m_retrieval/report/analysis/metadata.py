@@ -57,7 +57,8 @@ def metadata_columns(benchmark: Benchmark) -> tuple[list[Column], list[str]]:
         for name in (*queries.metadata_names, "trip"):
             if queries.has(name) and name not in _FILE_SETTINGS:
                 given.setdefault(name, queries.columns[name])
-    columns, left_out = [], []
+    columns: list[Column] = []
+    left_out = []
     for name, cells in given.items():
         column = _column(one_line(name, 80), cells) if len(columns) < MAX_COLUMNS else None
         if column and len(np.unique(column.values[benchmark.focus.rows])) > 1:

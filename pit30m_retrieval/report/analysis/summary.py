@@ -11,7 +11,7 @@ from pit30m_retrieval.report.analysis.results import Cell, measure
 from pit30m_retrieval.report.text import counted, metres, number, one_line
 
 _SENSORS = {"image": "camera", "lidar": "LiDAR"}
-_DESCRIBED = ("model", "sensor", "data", "search", "refine", "tracked", "encoder_from")
+_DESCRIBED = ("model", "sensor", "data", "search", "refine", "tracked", "encoder_from", "note")
 
 
 @dataclass(frozen=True)
@@ -48,7 +48,7 @@ def describe_run(method: Method, focus_key: str) -> dict[str, str]:
     where = f"within {search['radius_m']:g} m of the GPS fix" if search["mode"] == "gps" else None
     facts = {
         "Model": f"{run['model']} ({' and '.join(sensors)})",
-        "Weights": run.get("encoder_from") or "",
+        "Encoder from": run.get("encoder_from") or "",
         "Data": without_query(run["data"]),
         "Size": f"{counted(counts['queries'])}, {counts['map_frames']:,} map frames",
         "Search": (where or "the whole map") + _other_settings(search, "mode", "radius_m"),
@@ -83,7 +83,7 @@ def _against_first(benchmark: Benchmark, method: Method) -> Headline:
         own, other = (100.0 * (one.run.error_m[focus.rows] <= limit_m) for one in (method, first))
         detail = f"{(own - other).mean():+.1f} points against the first"
         if interval := focus.bootstrap.mean(own - other):
-            detail += f" ({interval[0]:+.1f} to {interval[1]:+.1f})"
+            detail += f" ({interval[0]:+.1f}\u00a0to\u00a0{interval[1]:+.1f})"
     return Headline(f"{share.text}%", f"within {limit_m:g} m", detail, method)
 
 
