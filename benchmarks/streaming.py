@@ -5,7 +5,8 @@
 A moto server on loopback holds back each reply. The frames are synthetic and go through the
 loader, but through no encoder. By default they are 260 kB and quick to decode, which leaves the
 fetching; `--full-size` makes them 1920 x 1200 WebP images, like Pit30M's. `--logs` times the
-indexing of that many made-up logs instead.
+indexing of that many made-up logs instead. The server needs about as much CPU time as the loader,
+so run this on an idle machine.
 """
 
 import argparse
