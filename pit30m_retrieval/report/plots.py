@@ -84,10 +84,10 @@ def _draw_map(benchmark: Benchmark, method: Method, figure: Figure) -> None:
     layers = [("map frames", palette.FAINT, run.route_xy)]
     classes = [one for one in error_classes(benchmark, run) if one.rows.any()]
     layers += [(one.label, one.colour, run.queries.xy[one.rows]) for one in classes]
-    dots = [
-        axes.scatter(*(xy - origin).T, s=7, c=colour, lw=0, rasterized=len(xy) > _MAX_VECTOR_POINTS)
-        for _, colour, xy in layers
-    ]
+    dots = []
+    for _, colour, xy in layers:
+        x, y = (xy - origin).T
+        dots.append(axes.scatter(x, y, s=7, c=colour, lw=0, rasterized=len(x) > _MAX_VECTOR_POINTS))
     for layer, one in zip(dots[1:], classes, strict=True):
         layer.set_zorder(3 - one.rows.mean())  # the rarest on top
     axes.set_aspect("equal", "datalim")
