@@ -6,6 +6,7 @@ from functools import partial
 from pathlib import Path
 from typing import Annotated, Any
 
+import torch
 from pydantic import AfterValidator, NonNegativeInt
 
 from pit30m_retrieval import ranks
@@ -43,19 +44,39 @@ class EncoderJob(InferenceJob):
             raise UserError(f"give exactly one of {', '.join(f'{name}=' for name in names)}")
 
     def make_encoder(self, map_frames: FrameTable) -> Encoder:
-        """The checkpoint's encoder, or a new one that fits what it needs on the map."""
-        if self.checkpoint:
-            return load_encoder(self.checkpoint, self.trust_code).to(self.trainer.device)
-        assert self.model is not None
-        encoder = new_encoder(self.model, self.seed).to(self.trainer.device).eval()
-        map_frames.require_sensor(encoder.sensor)
-        if encoder.learns:
-            log.warning("%s is not trained; pass checkpoint= to use one that is", encoder.name)
-        sample = frame_sampler(encoder, map_frames, self.loader, self.seed)
-        encoder.fit_start(sample)
-        encoder.fit_finish(sample)
-        ranks.share_tensors(encoder.state_dict().values())  # a fit on a GPU does not repeat exactly
-        return encoder
+        return load_or_fit_encoder(
+            self.checkpoint,
+            self.model,
+            map_frames,
+            self.loader,
+            self.trainer.device,
+            self.seed,
+            self.trust_code,
+        )
+
+
+def load_or_fit_encoder(
+    checkpoint: Path | None,
+    model: dict[str, Any] | None,
+    map_frames: FrameTable,
+    loader: LoaderSettings,
+    device: torch.device,
+    seed: int,
+    trust_code: bool,
+) -> Encoder:
+    """The checkpoint's encoder, or a new one that fits what it needs on the map."""
+    if checkpoint:
+        return load_encoder(checkpoint, trust_code).to(device)
+    assert model is not None
+    encoder = new_encoder(model, seed).to(device).eval()
+    map_frames.require_sensor(encoder.sensor)
+    if encoder.learns:
+        log.warning("%s is not trained; pass checkpoint= to use one that is", encoder.name)
+    sample = frame_sampler(encoder, map_frames, loader, seed)
+    encoder.fit_start(sample)
+    encoder.fit_finish(sample)
+    ranks.share_tensors(encoder.state_dict().values())  # a fit on a GPU does not repeat exactly
+    return encoder
 
 
 def run_on_ranks(work: Callable[[Any], None], job: Settings, hardware: Hardware) -> None:

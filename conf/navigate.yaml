@@ -1,0 +1,42 @@
+defaults:
+  - model@camera.model: vlad
+  - refine@camera.refine: camera
+  - model@lidar.model: spectral
+  - refine@lidar.refine: lidar
+  - _self_
+  - _hydra
+
+output_dir: outputs/navigate  # a second run replaces the first one's files
+seed: 0
+blocks: [1, 1]  # that the route circles; one block is a 289 m lap
+route_length_m: null  # one lap
+gallery_spacing_m: 2.0
+candidates: 5  # gallery frames retrieved for each fix
+trust_code: false
+
+camera:
+  checkpoint: null  # replaces the model
+  size: [160, 96]  # width, height
+  model:
+    clusters: 16  # a gallery is small
+    keypoints: 500
+lidar:
+  checkpoint: null
+  size: [32, 360]  # beams, azimuths
+
+sensors: [camera, lidar, both]
+light_steps: [0, 1, 2, 3, 4, 5, 6, 7, 8, 9, 10]  # in clear weather; each step halves the light
+weathers: [overcast, rain, fog, snow, dusk]
+delays_s: [0.2, 0.5, 1.0]  # each is driven in clear weather, uncorrected and corrected
+repeats: 5  # drives in each condition
+
+drive:
+  speed_m_s: 4.0
+  fix_hz: 2.0
+  gate_m: 20.0  # a fix this far from the filter's position is dropped
+  crash_m: 1.5  # this far from the lane's middle, the vehicle has crashed
+  drift_share: 0.085  # odometry's RMS error in distance
+  drift_deg_per_m: 0.4  # and in heading
+  delay_s: 0.2  # from capture to fix
+  correct_delay: true  # apply a fix at its capture time, not on arrival
+  accepted_only: true

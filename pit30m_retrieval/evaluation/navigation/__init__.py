@@ -1,0 +1,1 @@
+"""Driving a simulated vehicle on the localizer's answers."""
