@@ -8,7 +8,7 @@ demo: .venv/.installed
 	$(BIN)/pit30m-retrieval demo
 
 test: .venv/.installed-test
-	$(BIN)/pytest
+	$(BIN)/pytest --numprocesses=auto --maxprocesses=4 --dist=worksteal
 
 lint: .venv/.installed-test
 	$(BIN)/ruff check .

@@ -2,11 +2,13 @@ defaults:
   - _run
   - _localizing
   - _metrics
+  - _report
   - _self_
   - data: table
   - model: null
   - search: global
   - refine: none
+  - logger: csv
   - _hydra
 
 # Give one of checkpoint, database (a map from `export`) and model. A list, [a,b], is fused.
@@ -15,3 +17,4 @@ database: null
 output_dir: outputs/eval
 seed: 0  # for what a model= fits on the map
 trust_code: false  # open an encoder made with model=module, which runs the code that it names
+protocol: auto  # map; or run_pairs, PointNetVLAD's AR@1, which auto takes for the Oxford benchmark

@@ -21,7 +21,11 @@ from pit30m_retrieval.files import write_json
 from pit30m_retrieval.frames.csv_output import write_csv
 from pit30m_retrieval.frames.table import FrameTable
 from pit30m_retrieval.localization.drives import Answers
-from pit30m_retrieval.localization.predictions import matched_frames, prediction_columns
+from pit30m_retrieval.localization.predictions import (
+    frames_of_maps,
+    matched_frames,
+    prediction_columns,
+)
 
 METRICS_FORMAT_VERSION = 1
 
@@ -102,13 +106,15 @@ def score(answers: Answers, queries: FrameTable, settings: MetricSettings) -> Ev
     for name, values in truth.items():
         finite = np.where(np.isfinite(values), values, np.nan)
         predictions = predictions.append_column(name, pa.array(finite))
-    nearest = for_all(errors.nearest_row, -1)
+    nearest = for_all(errors.nearest_row, -1)  # counted through all the maps
+    first_rows = np.cumsum([0, *(len(one.database) for one in answers.localizers)])
+    source = np.searchsorted(first_rows[1:], nearest, side="right")
     return Evaluation(
         metrics,
         predictions,
         queries,
         matched_frames(answers),
-        database.frames_at(np.where(nearest < len(database), nearest, -1)),
+        frames_of_maps(answers, source, nearest - first_rows[source]),
         for_all(errors.candidates_m),
         database.xy[:: 1 + len(database) // _MAX_ROUTE_POINTS],
     )

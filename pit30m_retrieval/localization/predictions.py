@@ -49,7 +49,11 @@ def prediction_columns(answers: Answers, queries: FrameTable) -> pa.Table:
 
 def matched_frames(answers: Answers) -> FrameTable:
     """Each query's map frame, from the map that answered it."""
-    rows, source = answers.estimates.candidates[:, 0], answers.estimates.source
+    return frames_of_maps(answers, answers.estimates.source, answers.estimates.candidates[:, 0])
+
+
+def frames_of_maps(answers: Answers, source: np.ndarray, rows: np.ndarray) -> FrameTable:
+    """Each row from the map of the localizer numbered `source`; empty cells for -1."""
     tables = [
         localizer.database.frames_at(np.where(source == index, rows, -1))
         for index, localizer in enumerate(answers.localizers)

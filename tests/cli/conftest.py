@@ -36,3 +36,13 @@ def city_copy(tiny_city, tmp_path):
 @pytest.fixture(autouse=True)
 def _work_elsewhere(tmp_path_factory, monkeypatch):
     monkeypatch.chdir(tmp_path_factory.mktemp("cwd"))
+
+
+@pytest.fixture
+def succeed(run_cli):
+    def run(*arguments):
+        result = run_cli(*arguments)
+        assert result.code == 0, result.err
+        return result.out
+
+    return run

@@ -22,16 +22,6 @@ def metrics(folder):
     return json.loads((Path(folder) / "metrics.json").read_text())
 
 
-@pytest.fixture
-def succeed(run_cli):
-    def run(*arguments):
-        result = run_cli(*arguments)
-        assert result.code == 0, result.err
-        return result.out
-
-    return run
-
-
 def suggestion(out):
     return shlex.split(out.partition(": pit30m-retrieval ")[2])
 
@@ -110,9 +100,10 @@ def test_code_named_in_a_file_runs_only_when_trusted(run_cli, succeed, tiny_city
 
 
 def test_the_demo_prints_the_table_for_both_sensors(succeed):
-    out = succeed("demo", "route_length_m=6", "max_steps=1", "output_dir=demo")
-    assert "Synthetic city with simulated GPS: 6 test queries, 36 map frames" in out
+    out = succeed("demo", "route_length_m=8", "max_steps=1", "output_dir=demo")
+    assert "Synthetic city with simulated GPS: 4 test queries, 32 map frames" in out
     for sensor in ("Camera", "LiDAR"):
-        for variant in ("untrained", "trained", "trained, with GPS"):
+        for variant in ("untrained", "trained", "trained, with GPS", "refined"):
             assert f"{sensor}, {variant}" in out
-        assert metrics(f"demo/{sensor.lower()}/eval-gps")["counts"]["queries"] == 6
+    assert metrics("demo/results/both-refined")["all"]["method"]["within_pct"]["0.25"] == 100
+    assert out.endswith("demo/report.html\n") and Path("demo/report.html").is_file()

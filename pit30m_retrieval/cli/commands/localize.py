@@ -6,10 +6,8 @@ from pit30m_retrieval.cli.localizing import LocalizingJob
 from pit30m_retrieval.errors import UserError
 from pit30m_retrieval.evaluation.printout import format_counts
 from pit30m_retrieval.frames.csv_output import write_csv
-from pit30m_retrieval.frames.splits import query_frames
 from pit30m_retrieval.localization.drives import localize_drives
 from pit30m_retrieval.localization.predictions import prediction_columns, write_poses
-from pit30m_retrieval.localization.refinement.choice import check_refinement
 
 
 def run(config: dict[str, Any]) -> None:
@@ -20,12 +18,9 @@ def run(config: dict[str, Any]) -> None:
 
 
 def _localize(job: LocalizingJob) -> None:
-    localizers = job.open_localizers()
-    queries = query_frames(job.data.read(localizers[0].database.crs), job.data.split)
-    if len(localizers) == 1:
-        check_refinement(job.refine, queries)
+    localizers, queries, described = job.open_maps()
     job.output_dir.mkdir(parents=True, exist_ok=True)  # fail now if it cannot be written
-    answers = localize_drives(localizers, queries, job.loader, job.track)
+    answers = localize_drives(localizers, queries, job.loader, job.track, described)
     if ranks.rank() == 0:
         path = job.output_dir / "predictions.csv"
         write_csv(prediction_columns(answers, queries), path)

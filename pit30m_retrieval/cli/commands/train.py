@@ -6,6 +6,7 @@ from typing import Any, Literal
 from pit30m_retrieval import ranks
 from pit30m_retrieval.cli.hydra_app import compose, typed_overrides
 from pit30m_retrieval.cli.jobs import UserPath, run_on_ranks
+from pit30m_retrieval.cli.run_pairs import compare_runs, has_run_pairs
 from pit30m_retrieval.datasets.source import DataSource
 from pit30m_retrieval.errors import UserError
 from pit30m_retrieval.evaluation.evaluate import check_benchmark, evaluate_each
@@ -16,6 +17,8 @@ from pit30m_retrieval.frames.table import FrameTable
 from pit30m_retrieval.localization.retrieval import SearchSettings
 from pit30m_retrieval.models.checkpoint import load_encoder
 from pit30m_retrieval.models.encoder import runs_code
+from pit30m_retrieval.report.settings import ReportSettings
+from pit30m_retrieval.report.writing import write_report
 from pit30m_retrieval.training.settings import TrainingSettings
 from pit30m_retrieval.training.train import train
 
@@ -57,13 +60,20 @@ def _train(job: TrainJob) -> None:
 
 def _test(best: Path, table: FrameTable, searches: list[SearchSettings], job: TrainJob) -> None:
     encoder = load_encoder(best, trust_code=runs_code(job.model)).to(job.trainer.device)
+    if has_run_pairs(table, job.data.split):
+        folder = job.output_dir / "eval-global"
+        compare_runs(lambda _: encoder, table, job.data.split, job.loader, folder)
+        return
     frames = benchmark_frames(table, job.data.split)
     results = evaluate_each(encoder, *frames, job.output_dir, job.loader, searches, job.metrics)
     for search, evaluation in zip(searches, results, strict=False):
         folder = job.output_dir / f"eval-{search.mode}"
         evaluation.metrics["run"]["encoder_from"] = str(best.absolute())
         evaluation.save(folder)
-        print(f"\n{format_metrics(evaluation.metrics)}\n\nResults are in {folder}")
+        print(f"\n{format_metrics(evaluation.metrics)}")
+        print(
+            f"\nResults are in {folder}; open {write_report(evaluation, folder, ReportSettings())}"
+        )
 
 
 def _next_step(best: Path, table: FrameTable, job: TrainJob) -> str:

@@ -93,7 +93,7 @@ def errors_m(run_cli, tmp_path, request):
         refusal = run_cli("eval", *common)
         assert refusal.code == 1
         assert f"add data={reader}," in refusal.err
-        result = run_cli("eval", f"data={reader}", *common, *settings)
+        result = run_cli("eval", f"data={reader}", "protocol=map", *common, *settings)
         assert result.code == 0, result.err
         assert json.loads((tmp_path / "out" / "metrics.json").read_text())["counts"]["queries"]
         predictions = DataSource(path=str(tmp_path / "out" / "predictions.csv")).read()

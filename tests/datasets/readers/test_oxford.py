@@ -49,6 +49,13 @@ def test_the_benchmark_keeps_its_test_regions_out_of_training(benchmark, read, e
     assert errors_m("oxford", benchmark, "lidar") == pytest.approx([1, 1, 2, 2])
 
 
+def test_eval_takes_the_benchmarks_protocol(benchmark, run_cli, tmp_path):
+    command = "eval", "model=spectral", "data=oxford", f"data.path={benchmark}"
+    assert "AR@1   100.00%" in run_cli(*command, f"output_dir={tmp_path}").out
+    assert json.loads((tmp_path / "metrics.json").read_text())["run_pairs"]["queries"] == 6
+    assert "use protocol=map" in run_cli(*command, "protocol=run_pairs", "refine=lidar").err
+
+
 def test_runs_are_compared_in_pairs(benchmark, read):
     frames, is_query = run_pairs.run_pair_frames(read("oxford", benchmark))
     encoder, loader = new_encoder({"encoder": "spectral"}, 0), LoaderSettings(workers=0)
