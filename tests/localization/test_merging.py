@@ -121,6 +121,15 @@ def test_a_stretch_that_only_looks_the_same_is_refuted_by_what_follows(find_merg
     assert find_merges(broken_street((0, 100), (500, 590), looks=looks)[0]) == []
 
 
+def test_submaps_of_sparse_keyframes_that_only_touch_are_joined(find_merges):
+    run, true = broken_street((0, 40), (39, 70))
+    rows = np.r_[:40, 40:71:3]  # the second has a frame every 3 m, and two of them within 5 m
+    run = split_into_submaps(run.frames.take(rows))
+    joining = join_submaps(run, find_merges(run), MergeSettings())
+    assert [len(merge.links) for merge in joining.merges] == [3]
+    assert errors_m(run, joining, true[rows], np.arange(len(rows))).max() < 1e-6
+
+
 def test_one_good_link_is_not_enough(find_merges):
     assert find_merges(broken_street((0, 40), (45, 80))[0]) == []
 

@@ -5,6 +5,7 @@ must agree with it: a place that only looks the same stops doing so a little fur
 """
 
 from collections.abc import Iterator
+from itertools import islice
 
 import numpy as np
 from scipy.spatial import KDTree
@@ -87,14 +88,13 @@ class _Verifier:
         poses = self._run.T_submap_sensor[frames.rows]
         unlikeness = self._refiner.database.search(frames.descriptors).distances[:, 0]
         firsts = _best_apart(poses[:, :3, 3], unlikeness, _ATTEMPTS_APART * self._spacing_m)
-        for _, index in zip(range(settings.attempts), firsts, strict=False):
+        for index in islice(firsts, settings.attempts):
             if (first := self._register(frames, index)) is None:
                 continue
             offset = first.T_target_sensor - self._run.T_submap_sensor[first.match_row]
             reach_m = float(np.linalg.norm(offset[:3, 3])) + _REACH * self._spacing_m
             predicted = first.T_target_source @ poses
-            overlap = self._overlapping(predicted, reach_m)
-            checks = _spread(poses[:, :3, 3], overlap, index, self._spacing_m, settings.checks)
+            checks, reach_m = self._choose_checks(predicted, index, reach_m)
             if len(checks) + 1 < settings.min_links:
                 continue
             found = (self._register(frames, one, predicted[one], reach_m) for one in checks)
@@ -125,14 +125,22 @@ class _Verifier:
         match_row = int(self._maps[self._target].rows[verdict.hypotheses.rows[0]])
         return Link(row, match_row, self._run.T_submap_sensor[row], pose)
 
-    def _overlapping(self, predicted: np.ndarray, reach_m: float) -> np.ndarray:
-        """Mask of the poses that should see what a frame of the target sees."""
-        apart_m, near = self._tree.query(predicted[:, :3, 3], _NEIGHBOURS, 0, 2, reach_m)
-        seen = np.isfinite(apart_m)
+    def _choose_checks(
+        self, predicted: np.ndarray, first: int, reach_m: float
+    ) -> tuple[list[int], float]:
+        """Frames that should see what the target sees, and how far from it they may be."""
+        positions, needed = predicted[:, :3, 3], self._settings.min_links - 1
+        apart_m, near = self._tree.query(positions, _NEIGHBOURS, distance_upper_bound=2 * reach_m)
         if self._refiner.sensor == "image":
-            facing = self._poses[np.where(seen, near, 0), :3, 0]
-            seen &= np.einsum("nki,ni->nk", facing, predicted[:, :3, 0]) >= _SAME_VIEW
-        return np.asarray(seen.any(axis=1))
+            facing = self._poses[np.where(np.isfinite(apart_m), near, 0), :3, 0]
+            apart_m[np.einsum("nki,ni->nk", facing, predicted[:, :3, 0]) < _SAME_VIEW] = np.inf
+        apart_m = apart_m.min(axis=1)
+        count, spacing_m = self._settings.checks, self._spacing_m
+        if len(checks := _spread(positions, apart_m <= reach_m, first, spacing_m, count)) >= needed:
+            return checks, reach_m
+        # Submaps that only touch, or have few keyframes: the nearest frames beyond the overlap.
+        apart_m[first] = -1
+        return list(islice(_best_apart(positions, apart_m, spacing_m), 1, needed + 1)), 2 * reach_m
 
 
 def _best_apart(positions: np.ndarray, costs: np.ndarray, apart_m: float) -> Iterator[int]:
