@@ -4,7 +4,7 @@ matcher: nearest  # or lightglue, with learned features
 weights: null  # a file for the learned features; null takes the published weights
 matcher_weights: null  # the same, for lightglue
 device: auto  # for learned features
-keypoints: 2000
+keypoints: null  # in each image; null is 2000 for rootsift and 1000 for learned features
 longest_side: 1024  # larger images are scaled down to this
 candidates: 25  # how many of the retrieved frames are matched
 min_confidence: 0.5  # to accept an answer

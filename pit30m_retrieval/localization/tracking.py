@@ -10,9 +10,9 @@ from pit30m_retrieval.localization.tracks import Tracks
 from pit30m_retrieval.settings import Settings, Share
 
 _MAX_TRACKS = 60
-_MOVED = 0.02  # the chance, at each frame, that the past says nothing about the present
+_MOVED = 0.01  # the chance, at each frame, that the past says nothing about the present
 _BIRTH = 0.01  # how well a place follows from no past, where a perfect prediction has 1
-_MISS = 0.003  # how well the frame fits a place that none of its candidates names
+_MISS = 0.05  # how well the frame fits a place that none of its candidates names
 _LOOSE_M = 15.0  # a prediction that is vaguer than this counts for less
 _TAIL = 4.0  # degrees of freedom of the prediction's error
 _TURNED = 0.2  # how well a candidate follows that faces another way
@@ -25,7 +25,7 @@ _USEFUL_SIGMA_M = 5.0
 
 class TrackSettings(Settings):
     enabled: bool = False
-    min_confidence: Share = 0.7
+    min_confidence: Share = 0.8
 
 
 class Tracker:

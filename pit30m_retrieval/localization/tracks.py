@@ -12,7 +12,7 @@ import numpy as np
 POSITION, VELOCITY, ALIGNMENT = range(3)
 
 _START_SPEED = 10.0  # metres a second; or a frame, where there are no timestamps
-_ACCELERATION = 1.5  # what the velocity may change by in one such unit of time
+_ACCELERATION = 3.0  # what the velocity may change by in one such unit of time
 _MANOEUVRE_SHARE = 0.3  # and by this share of itself
 _ODOMETRY_SHARE = 0.03  # of a step, that is noise
 _ODOMETRY_DRIFT = 0.005  # of the alignment, over one metre

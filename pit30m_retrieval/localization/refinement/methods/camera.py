@@ -6,7 +6,6 @@ from functools import lru_cache, partial
 from pathlib import Path
 from typing import Literal, Self
 
-import numpy as np
 from pydantic import Field, PositiveInt, model_validator
 
 from pit30m_retrieval.database.database import Database
@@ -25,6 +24,15 @@ from pit30m_retrieval.settings import Settings, Share
 log = logging.getLogger(__name__)
 
 _CACHED_IMAGES = 512
+_TRUST_AFTER_FAILURE = 0.3  # in matches for which no pose could be found
+_NO_INTRINSICS = (
+    "a query has no intrinsics, so refine=camera only re-ranks by inliers; "
+    "a pose needs fx, fy, cx and cy, and a map with 6-DoF poses"
+)
+_NO_MAP_POINTS = (
+    "the retrieved frames have no 3D points, so refine=camera only re-ranks by inliers; "
+    "a pose needs overlapping map frames with fx, fy, cx, cy and qx, qy, qz, qw"
+)
 
 
 class RefinerSettings(Settings):
@@ -33,7 +41,7 @@ class RefinerSettings(Settings):
     weights: Path | None = None
     matcher_weights: Path | None = None
     device: str = "auto"
-    keypoints: int = Field(2000, ge=16, le=16384)
+    keypoints: int | None = Field(None, ge=16, le=16384)
     longest_side: int = Field(1024, ge=64, le=4096)
     candidates: PositiveInt = 25
     min_confidence: Share = 0.5
@@ -58,11 +66,11 @@ class CameraRefiner(Refiner):
         self._partners = PartnerFinder(database)
         self._features_of = lru_cache(_CACHED_IMAGES)(self._read_features)
         self._has_warned = False
-        sizes = f"{settings.keypoints}-{settings.longest_side}"
+        sizes = f"{self._extract.keypoints}-{settings.longest_side}"
         super().__init__(database, f"camera{LAYOUT_VERSION}-{self._extract.name}-{sizes}")
 
     def build_geometry(self, row: int) -> Geometry:
-        features, spare = self._features_of(row), self.settings.keypoints
+        features, spare = self._features_of(row), self._extract.keypoints
         if not can_triangulate(self.database.frames_at([row]))[0]:
             return MapView(features, Depths.unknown(len(features))).pack(spare)
         partners = self._partners.around(row)
@@ -74,39 +82,25 @@ class CameraRefiner(Refiner):
         rows = retrieved.rows[: self.settings.candidates]
         views = [MapView.unpack(self.geometry[row]) for row in rows]
         pairs = [self._match(query, view.features) for view in views]
-        if query.calibrated:
+        has_points = any(view.depths.known.any() for view in views)
+        if registrable := query.calibrated and has_points:
             poses = retrieved.T_world_sensor[: len(views)]
             matches = registration.lift_matches(query, views, pairs, poses)
             if fits := registration.find_fits(matches, poses, query.noise_rad):
-                return self._verdict(_registered(retrieved, fits), registration.confidence_of(fits))
-        inliers = np.zeros(len(retrieved))
-        for rank, (view, matched) in enumerate(zip(views, pairs, strict=True)):
-            inliers[rank] = verification.count_inliers(query, view.features, matched)
-        ranked = replace(retrieved, support=inliers / (inliers + 30))
-        ranked = ranked.take(np.argsort(-inliers, kind="stable"))
-        return self._verdict(ranked, 0.0)
+                return self._verdict(*registration.rank_by_fit(retrieved, fits, matches))
+        elif not self._has_warned:
+            self._has_warned = True
+            log.warning(_NO_MAP_POINTS if query.calibrated else _NO_INTRINSICS)
+        features = [view.features for view in views]
+        ranked, confidence = verification.rank_by_inliers(retrieved, query, features, pairs)
+        trust = _TRUST_AFTER_FAILURE if registrable else 1.0
+        return self._verdict(replace(ranked, support=trust * ranked.support), trust * confidence)
 
     def _verdict(self, hypotheses: Hypotheses, confidence: float) -> Verdict:
         return Verdict(hypotheses, confidence, confidence >= self.settings.min_confidence)
 
     def _read_features(self, row: int) -> Features:
         return self._extract(*load_image_with_intrinsics(self.database.frames_at([row]).row(0)))
-
-
-def _registered(retrieved: Hypotheses, fits: list[registration.Fit]) -> Hypotheses:
-    """Each frame takes the pose that most of its matches agree with."""
-    result = retrieved.take(np.arange(len(retrieved)))
-    result.support[:] *= 0.1
-    votes = np.array([fit.inliers_by_frame for fit in fits])
-    choice = votes.argmax(axis=0)
-    choice[votes[0].argmax()] = 0
-    inliers = np.zeros(len(retrieved))
-    for frame, number in enumerate(choice):
-        if votes[number, frame]:
-            fit, inliers[frame] = fits[number], votes[number, frame]
-            result.T_world_sensor[frame], result.sigma_m[frame] = fit.T_world_camera, fit.sigma_m
-            result.support[frame], result.registered[frame] = fit.support, True
-    return result.take(np.lexsort((-inliers, -result.support)))
 
 
 def _extractor_and_matcher(settings: RefinerSettings) -> tuple[Extractor, Matcher | None]:

@@ -50,10 +50,11 @@ class Features:
 class Extractor(ABC):
     name: str  # differs between extractors whose descriptors cannot be compared
     max_ratio: float  # of a match's descriptor distance to the next best
+    default_keypoints: int
     enlarge_to: int  # a shorter longest side leaves too few keypoints
 
-    def __init__(self, keypoints: int, longest_side: int) -> None:
-        self.keypoints = keypoints
+    def __init__(self, keypoints: int | None, longest_side: int) -> None:
+        self.keypoints = keypoints or self.default_keypoints
         self.longest_side = longest_side
 
     def __call__(self, image: np.ndarray, camera_matrix: np.ndarray | None) -> Features:
@@ -80,6 +81,7 @@ class RootSift(Extractor):
 
     name = "rootsift"
     max_ratio = 0.85
+    default_keypoints = 2000
     enlarge_to = 0
 
     def detect(self, image: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -22,21 +22,22 @@ _MIN_SIDE = 32
 class LearnedFeatures(Extractor):
     """XFeat (Potje et al. 2024) or ALIKED (Zhao et al. 2023)."""
 
-    max_ratio = 0.95
+    max_ratio = 0.99
+    default_keypoints = 1000
     enlarge_to = 512
 
     def __init__(
-        self, kind: str, weights: Path | None, device: str, keypoints: int, longest_side: int
+        self, kind: str, weights: Path | None, device: str, keypoints: int | None, longest_side: int
     ) -> None:
         super().__init__(keypoints, longest_side)
         kornia = import_extra("kornia.feature", "learned")
         self._kind = kind
         self._device = choose_device(device)
         if kind == "xfeat":
-            network, options = kornia.XFeat, {"top_k": keypoints}
+            network, options = kornia.XFeat, {"top_k": self.keypoints}
             weights = weights or _packaged("xfeat.pt")
         else:
-            network, options = kornia.ALIKED, {"max_num_keypoints": keypoints}
+            network, options = kornia.ALIKED, {"max_num_keypoints": self.keypoints}
         if weights is None:
             model = _download(lambda: network.from_pretrained(**options), "refine.weights")
         else:

@@ -29,6 +29,9 @@ class Matches:
     def __len__(self) -> int:
         return len(self.spots)
 
+    def count_spots(self) -> int:
+        return len(np.unique(self.spots))
+
     def take(self, which: np.ndarray) -> Self:
         return type(self)(*(getattr(self, field.name)[which] for field in fields(self)))
 

@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from pit30m_retrieval.localization.hypotheses import Hypotheses
 from pit30m_retrieval.localization.refinement.views.features import Features
 from pit30m_retrieval.localization.refinement.views.map_view import MapView
 from pit30m_retrieval.localization.refinement.views.pnp import (
@@ -18,13 +19,15 @@ MIN_INLIERS = 7
 _MAX_ATTEMPTS = 5
 _MIN_RIVAL_SHARE = 0.25
 _NEAR_SIGMAS = 2 * INLIER_SIGMAS
+_UNREGISTERED_SHARE = 0.1  # of its support stays with a frame that fits no pose
+_MAP_ERROR_SHARE = 0.003  # of the scene's depth; all points share it, so it does not average out
 
 
 @dataclass(frozen=True)
 class Fit:
     T_world_camera: np.ndarray
     inliers: int  # distinct spots in the query
-    inliers_by_frame: np.ndarray  # (K,)
+    agreeing: np.ndarray  # (M,) mask of the matches
     sigma_m: float
     depth_m: float  # the inliers' median: the scale of the scene
 
@@ -81,8 +84,8 @@ def find_fits(matches: Matches, T_world_views: np.ndarray, noise_rad: float) -> 
         group = covisible(matches, int(per_frame.argmax()), T_world_views)[matches.frames]
         pool = matches.take(left & group)
         needed = max([MIN_INLIERS, *(_MIN_RIVAL_SHARE * fit.inliers for fit in fits)])
-        pose = find_pose(pool, noise_rad) if len(np.unique(pool.spots)) >= needed else None
-        fit = None if pose is None else _fit(matches, pose, noise_rad, count)
+        pose = find_pose(pool, noise_rad) if pool.count_spots() >= needed else None
+        fit = None if pose is None else _fit(matches, pose, noise_rad)
         if fit is None or fit.inliers < needed or not all(map(fit.is_elsewhere, fits)):
             left &= ~group
         if fit is not None:
@@ -92,26 +95,50 @@ def find_fits(matches: Matches, T_world_views: np.ndarray, noise_rad: float) -> 
     return [fit for rank, fit in enumerate(fits) if all(map(fit.is_elsewhere, fits[:rank]))]
 
 
-def confidence_of(fits: list[Fit]) -> float:
+def rank_by_fit(
+    retrieved: Hypotheses, fits: list[Fit], matches: Matches
+) -> tuple[Hypotheses, float]:
+    """Each frame takes the pose that most of its matches agree with. Also gives the confidence."""
+    result = retrieved.take(np.arange(len(retrieved)))
+    result.support[:] *= _UNREGISTERED_SHARE
+    votes = np.array(
+        [np.bincount(matches.frames[fit.agreeing], minlength=len(result)) for fit in fits]
+    )
+    first, choices = votes[0].argmax(), votes.argmax(axis=0)
+    choices[first] = 0
+    for frame in np.flatnonzero(votes.any(axis=0)):
+        fit = fits[choices[frame]]
+        result.T_world_sensor[frame] = fit.T_world_camera
+        result.sigma_m[frame] = np.hypot(fit.sigma_m, _MAP_ERROR_SHARE * fit.depth_m)
+        result.support[frame], result.registered[frame] = fit.support, True
+    order = np.lexsort((-votes[0], -result.support))
+    return result.take(order), _confidence(fits, matches)
+
+
+def _confidence(fits: list[Fit], matches: Matches) -> float:
     """High if the best pose has many inliers, no rival near it in number, and cannot slide."""
-    best = fits[0]
-    rival = fits[1].inliers / best.inliers if len(fits) > 1 else 0.0
-    firmness = 1 / (1 + (best.sigma_m / (0.05 * min(best.depth_m, 20))) ** 2)
-    return best.support * (1 - rival**2) * firmness
+    best, rival = fits[0], 0.0
+    for other in fits[1:]:  # what fits both, as the skyline does, speaks for neither
+        ours = matches.take(best.agreeing & ~other.agreeing).count_spots()
+        theirs = matches.take(other.agreeing & ~best.agreeing).count_spots()
+        rival = max(rival, min(theirs / max(ours, 1), 1))
+    tolerance_m = min(0.05 * best.depth_m, 1.0)
+    return best.support * (1 - rival**2) / (1 + (best.sigma_m / tolerance_m) ** 2)
 
 
-def _fit(matches: Matches, pose: np.ndarray, noise_rad: float, count: int) -> Fit | None:
+def _fit(matches: Matches, pose: np.ndarray, noise_rad: float) -> Fit | None:
     near = matches.take(misfit(matches, pose, noise_rad) < _NEAR_SIGMAS)
-    if len(np.unique(near.spots)) < MIN_INLIERS:
+    if near.count_spots() < MIN_INLIERS:
         return None
     pose, covariance = polish(near, pose, noise_rad)
-    inliers = matches.take(misfit(matches, pose, noise_rad) < INLIER_SIGMAS)
-    if (spots := len(np.unique(inliers.spots))) < MIN_INLIERS:
+    agreeing = misfit(matches, pose, noise_rad) < INLIER_SIGMAS
+    inliers = matches.take(agreeing)
+    if (spots := inliers.count_spots()) < MIN_INLIERS:
         return None
     return Fit(
         T_world_camera=pose,
         inliers=spots,
-        inliers_by_frame=np.bincount(inliers.frames, minlength=count),
+        agreeing=agreeing,
         sigma_m=float(np.sqrt(abs(covariance[0, 0] + covariance[1, 1]))),
         depth_m=float(np.median(np.linalg.norm(inliers.points - pose[:3, 3], axis=1))),
     )
