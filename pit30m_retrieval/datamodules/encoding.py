@@ -1,6 +1,7 @@
 """Running an encoder over a table, split across ranks where there are several."""
 
 from collections.abc import Iterator
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 
 import numpy as np
@@ -8,6 +9,7 @@ import torch
 
 from pit30m_retrieval import ranks
 from pit30m_retrieval.datamodules.stream import (
+    FrameBatch,
     FrameDataset,
     LoaderSettings,
     in_batches,
@@ -16,6 +18,7 @@ from pit30m_retrieval.datamodules.stream import (
 from pit30m_retrieval.errors import UserError
 from pit30m_retrieval.frames.table import FrameTable
 from pit30m_retrieval.models.encoder import Encoder, SampleFrames
+from pit30m_retrieval.models.inference import tuned_describe
 from pit30m_retrieval.progress import progress
 
 
@@ -41,7 +44,9 @@ def encode_batches(
     rows = np.arange(start, len(frames) if stop is None else stop)
     requests = in_batches(rows, loader.batch_size)
     own = requests[ranks.rank() :: ranks.world_size()]
-    batches = iter(make_loader(FrameDataset(frames, encoder), own, loader))
+    loading = make_loader(FrameDataset(frames, encoder), own, loader)
+    batches = iter(loading) if loading.num_workers else _one_ahead(iter(loading))
+    describe = tuned_describe(encoder)
     with progress(None, label, total=len(rows)) as bar:
         for _ in range(0, len(requests), ranks.world_size()):
             encoded = None
@@ -49,11 +54,20 @@ def encode_batches(
                 batch.check(loader)
                 descriptors = np.empty((0, 0), dtype=np.float32)
                 if batch.readable.any():
-                    descriptors = encoder.describe(batch.inputs)
+                    descriptors = describe(batch.inputs)
                 encoded = EncodedBatch(batch.rows, batch.readable, descriptors)
             for gathered in filter(None, ranks.gather(encoded)):
                 bar.update(len(gathered.rows))
                 yield gathered
+
+
+def _one_ahead(batches: Iterator[FrameBatch]) -> Iterator[FrameBatch]:
+    """Without loading processes, a thread reads the next batch while the network runs."""
+    with ThreadPoolExecutor(1) as reader:
+        coming = reader.submit(next, batches, None)
+        while (batch := coming.result()) is not None:
+            coming = reader.submit(next, batches, None)
+            yield batch
 
 
 def encode_frames(
