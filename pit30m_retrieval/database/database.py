@@ -40,10 +40,10 @@ class Database:
         self.crs = manifest.crs
         self.encoder = manifest.encoder
         self.manifest = manifest
-        self._segments: list[Segment] = []
+        self.segments: list[Segment] = []
         self._count = 0
         for entry in manifest.segments:
-            self._segments.append(Segment(path, manifest, entry, first_row=self._count))
+            self.segments.append(Segment(path, manifest, entry, first_row=self._count))
             self._count += entry["rows"]
 
     @classmethod
@@ -120,13 +120,13 @@ class Database:
         queries = self._as_queries(queries)
         search = Search(queries, min(int(k), len(self)))
         if near is None:
-            for segment in self._segments:
+            for segment in self.segments:
                 (search.scan_all if exact else search.scan_indexed)(segment)
         else:
             if isinstance(radius_m, bool) or not isinstance(radius_m, Real) or not radius_m >= 0:
                 raise UserError(f"radius_m must be a number of 0 or more, not {radius_m!r}")
             fixes = _as_fixes(near, len(queries))
-            for segment in self._segments:
+            for segment in self.segments:
                 search.scan_near(segment, fixes, float(radius_m))
         indices, distances = search.ranked()
         if k > len(self):
@@ -138,20 +138,20 @@ class Database:
     @property
     def indexes(self) -> list[IndexRecord]:
         """Each index with its measured agreement. If there is none, global search is exact."""
-        return [segment.index.record for segment in self._segments if segment.index]
+        return [segment.index.record for segment in self.segments if segment.index]
 
     @cached_property
     def xy(self) -> np.ndarray:
         """(N, 2) float64 positions in input order."""
         xy = np.empty((len(self), 2))
-        for segment in self._segments:
+        for segment in self.segments:
             xy[segment.first_row + segment.rows] = segment.xy
         return xy
 
     @cached_property
     def frames(self) -> FrameTable:
         """The map's frames in input order."""
-        return self._frame_table([segment.frames() for segment in self._segments])
+        return self._frame_table([segment.frames() for segment in self.segments])
 
     def frames_at(self, indices: ArrayLike) -> FrameTable:
         """One frame for each index, flattened. A miss (-1) gives a frame of empty cells."""
@@ -162,7 +162,7 @@ class Database:
             raise UserError(f"there is no row {outside[0]} among the {len(self)} at {self.path}")
         rows = np.unique(indices[indices >= 0]).astype(np.int64)
         pieces = []
-        for segment in self._segments:
+        for segment in self.segments:
             local = rows - segment.first_row
             pieces.append(segment.no_frames())
             pieces.extend(segment.frames_at(local[(local >= 0) & (local < segment.count)]))

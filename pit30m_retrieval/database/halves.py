@@ -20,7 +20,7 @@ def as_float32(descriptors: np.ndarray) -> np.ndarray:
     if descriptors.dtype == np.float32:
         return descriptors
     widened = np.empty(descriptors.shape, np.float32)
-    _widen_all(for_kernel(descriptors).reshape(-1), widened.reshape(-1))
+    widen_all(for_kernel(descriptors).reshape(-1), widened.reshape(-1))
     return widened
 
 
@@ -81,7 +81,7 @@ def _widen_in_software(stored: Any) -> np.float32:
 
 
 @njit(cache=True, nogil=True)
-def _widen_all(stored: np.ndarray, widened: np.ndarray) -> None:
+def widen_all(stored: np.ndarray, widened: np.ndarray) -> None:
     for place in range(len(stored)):
         widened[place] = widen(stored[place])
 

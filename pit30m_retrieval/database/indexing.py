@@ -44,6 +44,10 @@ def choose_factory(count: int, dim: int, map_count: int) -> str | None:
     """The index for a segment of `count` rows in a map of `map_count`, or None for none."""
     if map_count < _SMALLEST_INDEXED_MAP or count < _SMALLEST_INDEXED_SEGMENT or dim < 16:
         return None
+    return factory_for(count, dim)
+
+
+def factory_for(count: int, dim: int) -> str:
     lists = min(2 ** round(math.log2(count) / 2), _MOST_LISTS)
     reduced = min(dim // 4 * 4, 128 if dim <= 512 else 256)
     return f"PCAR{reduced},IVF{lists},PQ{reduced // 2}x4fs"

@@ -7,13 +7,15 @@ Each query keeps its best rows in a max-heap, `best_squared` and `best_rows`, th
 import numpy as np
 from numba import njit
 
-from pit30m_retrieval.database.halves import widen
+from pit30m_retrieval.database.halves import widen, widen_all
 
 FLOAT32_ROUNDOFF = 2.0**-24
 # Squares outside this range may have underflowed or overflowed in float32.
 FLOAT32_TINY, FLOAT32_HUGE = 1e-30, 1e37
 # So many rows stay in the core's own cache while every query that needs them takes its turn.
-_BLOCK_BYTES = 2**16
+_BLOCK_VALUES = 2**14
+# From so many queries on, widening a block of halves once beats widening it for each.
+_WIDEN_FOR_QUERIES = 3
 
 
 @njit(cache=True, nogil=True, fastmath={"reassoc", "contract"})
@@ -73,8 +75,7 @@ def _offer_places(
     best_squared: np.ndarray,
     best_rows: np.ndarray,
 ) -> None:
-    """Only rows whose gap float32 rounding could explain are summed again in float64."""
-    _rough_squared(descriptors, places, count, query, rough)
+    """Only rows whose `rough` gap float32 rounding could explain are summed again in float64."""
     margin = 1 + 2 * (len(query) + 4) * FLOAT32_ROUNDOFF
     for at in range(count):
         limit = best_squared[0] * margin + FLOAT32_TINY
@@ -104,6 +105,7 @@ def scan_places(
         while count < len(own) and 0 <= own[count] < len(descriptors):
             count += 1
         query, heap, heap_rows = queries[query_id], best_squared[query_id], best_rows[query_id]
+        _rough_squared(descriptors, own, count, query, rough)
         _offer_places(query, own, count, descriptors, rows, first_row, rough, heap, heap_rows)
 
 
@@ -154,7 +156,8 @@ def scan_runs(
 
     The sweep goes through the file block by block, so a row is fetched once for all its queries.
     """
-    block_rows = max(4, _BLOCK_BYTES // descriptors.strides[0])
+    block_rows = max(4, _BLOCK_VALUES // descriptors.shape[1])
+    widened = np.empty((block_rows, descriptors.shape[1]), np.float32)
     places, rough = np.empty(block_rows, np.int64), np.empty(block_rows + 3, np.float32)
     active = np.empty(len(runs), np.int64)
     active_count = next_run = block_stop = 0
@@ -165,17 +168,22 @@ def scan_runs(
             active[active_count] = next_run
             active_count, next_run = active_count + 1, next_run + 1
         visited, active_count = active_count, 0
+        block, block_ids = descriptors[block_start:block_stop], rows[block_start:block_stop]
+        if is_widened := descriptors.itemsize == 2 and visited >= _WIDEN_FOR_QUERIES:
+            widen_all(block.reshape(-1), widened.reshape(-1))
         for at in range(visited):
             run = active[at]
             query_id, count = runs[run, 0], 0
             x, y = near[query_id, 0], near[query_id, 1]
             for place in range(max(runs[run, 1], block_start), min(runs[run, 2], block_stop)):
-                places[count] = place
+                places[count] = place - block_start
                 count += np.sqrt((xy[place, 0] - x) ** 2 + (xy[place, 1] - y) ** 2) <= radius_m
             query, heap, heap_rows = queries[query_id], best_squared[query_id], best_rows[query_id]
-            _offer_places(
-                query, places, count, descriptors, rows, first_row, rough, heap, heap_rows
-            )
+            if is_widened:
+                _rough_squared(widened, places, count, query, rough)
+            else:
+                _rough_squared(block, places, count, query, rough)
+            _offer_places(query, places, count, block, block_ids, first_row, rough, heap, heap_rows)
             if runs[run, 2] > block_stop:
                 active[active_count] = run
                 active_count += 1
