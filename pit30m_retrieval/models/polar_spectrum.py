@@ -14,6 +14,7 @@ import torch
 from pydantic import Field, PositiveFloat
 
 from pit30m_retrieval.geometry.ground import is_flat, remove_ground
+from pit30m_retrieval.geometry.voxels import first_in_each_voxel, label_voxels
 from pit30m_retrieval.models.encoder import UnusableReadingError
 from pit30m_retrieval.settings import Settings
 
@@ -56,15 +57,14 @@ class PolarSpectrum(Settings):
         if is_flat(points):  # a BEV image's grey already says how tall
             grey = points[:, 3] if points[:, 3].any() else np.ones(len(points))
             return points[:, :2], np.sqrt(grey)
-        near = points[np.abs(points[:, :2]).max(axis=1) < self.range_m]
-        standing = remove_ground(near, _GROUND_TOLERANCE_M)
-        cells = np.floor(standing[:, :3] / _VOXEL_M).astype(np.int64) + 2**15
-        columns = cells[:, 0] << 16 | cells[:, 1]
-        _, first = np.unique(columns << 16 | cells[:, 2], return_index=True)
-        _, column, counts = np.unique(columns[first], return_inverse=True, return_counts=True)
+        near = np.maximum(np.abs(points[:, 0]), np.abs(points[:, 1])) < self.range_m
+        standing = remove_ground(points.compress(near, axis=0), _GROUND_TOLERANCE_M)
+        voxels = first_in_each_voxel(standing, _VOXEL_M).astype(np.float32)
+        column, _ = label_voxels(voxels, _VOXEL_M, 2)
+        counts = np.bincount(column)
         # A column's weight is shared among its voxels, which keep their own positions.
         weights = np.sqrt(np.minimum(counts / _FULL_COLUMN_VOXELS, 1)) / counts
-        return standing[first, :2], weights[column]
+        return voxels[:, :2], weights[column]
 
 
 @numba.njit(cache=True, nogil=True)

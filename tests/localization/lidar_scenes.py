@@ -49,11 +49,7 @@ def colonnade():
 
 def sweep(boxes, T, seed=0, beams=24, azimuths=360, range_m=60.0, noise_m=0.01, fan_deg=(-22, 14)):
     """(N, 4) points in the sensor's frame. All sweeps share their rays, which is the hard case."""
-    up, around = np.meshgrid(
-        np.radians(np.linspace(*fan_deg, beams)), (np.arange(azimuths) + 0.5) * 2 * np.pi / azimuths
-    )
-    rays = np.stack([np.cos(up) * np.cos(around), np.cos(up) * np.sin(around), np.sin(up)], axis=-1)
-    rays = rays.reshape(-1, 3)
+    rays = _rays(beams, azimuths, fan_deg)
     inverse = 1 / (T[:3, :3] @ rays.T + 1e-12)
     ranges = np.full(len(rays), np.inf)
     for corners in np.array(boxes) - T[:3, 3]:
@@ -67,10 +63,9 @@ def sweep(boxes, T, seed=0, beams=24, azimuths=360, range_m=60.0, noise_m=0.01, 
     return points
 
 
-def tube(T, seed=0, radius_m=5.0, bend_m=np.inf, beams=24, range_m=60.0):
+def tunnel(T, seed=0, radius_m=5.0, bend_m=np.inf, beams=24, range_m=60.0):
     """A round tunnel along x, or bending left round (0, `bend_m`), with a level floor."""
-    rays = sweep([box(0, 0, 0, 0, 0), *_shell()], np.eye(4), beams=beams, noise_m=0)[:, :3]
-    rays /= np.linalg.norm(rays, axis=1, keepdims=True)
+    rays = _rays(beams, 360, (-22, 14))
     directions, ranges = rays @ T[:3, :3].T, np.zeros(len(rays))
     for _ in range(80):  # each step goes as far as the nearest surface is away
         x, y, z = (T[:3, 3] + directions * ranges[:, None]).T
@@ -82,8 +77,12 @@ def tube(T, seed=0, radius_m=5.0, bend_m=np.inf, beams=24, range_m=60.0):
     return np.column_stack([rays * ranges[:, None], 0 * ranges])[seen].astype(np.float32)
 
 
-def _shell():
-    return [box(x, y, 8, 8, 9, bottom=-9) for x, y in ((8, 0), (-8, 0), (0, 8), (0, -8))]
+def _rays(beams, azimuths, fan_deg):
+    up, around = np.meshgrid(
+        np.radians(np.linspace(*fan_deg, beams)), (np.arange(azimuths) + 0.5) * 2 * np.pi / azimuths
+    )
+    rays = np.stack([np.cos(up) * np.cos(around), np.cos(up) * np.sin(around), np.sin(up)], axis=-1)
+    return rays.reshape(-1, 3)
 
 
 def hedges(T, seed=0, **sensor):

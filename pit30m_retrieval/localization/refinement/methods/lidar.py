@@ -9,25 +9,19 @@ from pit30m_retrieval.database.database import Database
 from pit30m_retrieval.geometry.poses import make_pose
 from pit30m_retrieval.localization.hypotheses import Hypotheses, Verdict
 from pit30m_retrieval.localization.refinement.refiner import Reading, Refiner
-from pit30m_retrieval.localization.refinement.scans.confidence import confidence, support
+from pit30m_retrieval.localization.refinement.scans.confidence import support
+from pit30m_retrieval.localization.refinement.scans.decision import Decision, decide
 from pit30m_retrieval.localization.refinement.scans.map_frame import (
     build_map_frame,
     level_frame_pose,
 )
 from pit30m_retrieval.localization.refinement.scans.registration import Matcher
 from pit30m_retrieval.localization.refinement.scans.scan import Scan
-from pit30m_retrieval.localization.refinement.scans.trials import (
-    Fetch,
-    Trial,
-    try_nearest,
-    try_places,
-)
+from pit30m_retrieval.localization.refinement.scans.trials import Trial, try_places
 from pit30m_retrieval.localization.refinement.store import Geometry
 from pit30m_retrieval.settings import Settings, Share
 
 _CACHED_SCANS = 256
-_AVERAGED_FLAT_SCANS = 3
-_NEARLY_AS_GOOD = 0.9  # of the best fit
 _SIGMA_CELLS, _POLISHED_SIGMA_CELLS, _SLIDING_SIGMA_CELLS = 1.0, 0.25, 12.0
 
 
@@ -60,15 +54,9 @@ class LidarRefiner(Refiner):
         trials = try_places(matcher, retrieved.xy, fetch, self.settings.max_searches)
         if not trials:
             return Verdict(_unverified(retrieved), 0.0, False)
-
-        best = max(trials, key=lambda trial: trial.match.fit)
-        rivals = [one.match.fit for one in trials if not one.agrees_with(best, matcher.apart_m)]
-        runner_up, evidence = matcher.runner_up_fit(best.match), matcher.evidence(best.match)
-        certainty = confidence(best.match.fit, max([runner_up, *rivals]), evidence)
-        slides = confidence(best.match.fit, runner_up, evidence) < 0.5
-        ranked = _rank(matcher, retrieved, fetch, trials, best, slides)
-        accepted = certainty > 0 and certainty >= self.settings.min_confidence
-        return Verdict(ranked, certainty, accepted)
+        decision = decide(matcher, retrieved.xy, fetch, trials)
+        accepted = decision.confidence > 0 and decision.confidence >= self.settings.min_confidence
+        return Verdict(_rank(retrieved, query, trials, decision), decision.confidence, accepted)
 
 
 def _unverified(retrieved: Hypotheses) -> Hypotheses:
@@ -77,46 +65,21 @@ def _unverified(retrieved: Hypotheses) -> Hypotheses:
     return Hypotheses(retrieved.rows, poses, np.zeros(count), sigma_m, np.zeros(count, bool))
 
 
-def _rank(
-    matcher: Matcher,
-    retrieved: Hypotheses,
-    fetch: Fetch,
-    trials: list[Trial],
-    best: Trial,
-    slides: bool,
-) -> Hypotheses:
+def _rank(retrieved: Hypotheses, query: Scan, trials: list[Trial], answer: Decision) -> Hypotheses:
     """The answer first, then the other trials by their fit, then the rest as they came."""
-    found, query = _unverified(retrieved), matcher.source
-    for trial in trials:
+    found, first = _unverified(retrieved), answer.trial.candidate
+    for trial in [*trials, answer.trial]:
         found.support[trial.candidate] = support(trial.match.fit)
         if trial.oriented:
             pose = trial.T_world_level @ make_pose(query.R_level_sensor, 0)
             found.T_world_sensor[trial.candidate], found.registered[trial.candidate] = pose, True
-    first = best.candidate
-    if best.oriented:
-        first, found.T_world_sensor[first] = _finish(matcher, retrieved.xy, fetch, best)
-        found.support[first], found.registered[first] = support(best.match.fit), True
+    if answer.T_world_sensor is not None:
+        found.T_world_sensor[first] = answer.T_world_sensor
     cells = np.where(np.arange(len(found)) == first, _POLISHED_SIGMA_CELLS, _SIGMA_CELLS)
-    sigma_m = query.cell_m * (_SLIDING_SIGMA_CELLS if slides else cells)
+    sigma_m = query.cell_m * (_SLIDING_SIGMA_CELLS if answer.slides else cells)
     np.copyto(found.sigma_m, sigma_m, where=found.registered)
     order = np.argsort(-found.support, kind="stable")
     return found.take(np.r_[first, order[order != first]])
-
-
-def _finish(matcher: Matcher, xy: np.ndarray, fetch: Fetch, best: Trial) -> tuple[int, np.ndarray]:
-    """The final pose rests on the nearest candidate, whose error in yaw has the least lever."""
-    flat = not (len(matcher.source.cloud) and len(best.match.target.cloud))
-    nearest = try_nearest(matcher, xy, fetch, best, _AVERAGED_FLAT_SCANS if flat else 1)
-    good = [
-        trial
-        for trial in nearest
-        if trial.match.fit >= _NEARLY_AS_GOOD * best.match.fit
-        and trial.agrees_with(best, matcher.apart_m)
-    ] or [best]
-    pose = good[0].T_world_target @ matcher.polish(good[0].match)
-    if flat:
-        pose[:2, 3] = np.mean([trial.T_world_level[:2, 3] for trial in good], axis=0)
-    return good[0].candidate, pose
 
 
 build = LidarRefiner

@@ -17,7 +17,6 @@ _PIXELS = 96
 _REACH_PX = 34  # the rest is room for shifts, which wrap around
 _MAX_SHIFT_PX = 26
 _YAWS = 90  # in a half turn
-_LIKELY_YAWS = 3
 _PEAKS = 4
 _REPEATS = 2  # further peaks at the best yaw: a row of pillars, or of like houses
 
@@ -41,10 +40,13 @@ class Correlator:
         self._turned: dict[int, np.ndarray] = {}
         self._rings = _ring_harmonics(_spectrum(source.footprint, 0.0, self._pixel_m)).conj()
 
-    def peaks(self, target: Scan, apart_m: float, apart_rad: float) -> Peaks:
-        """Any two of the poses differ by one of the two separations."""
+    def peaks(self, target: Scan, yaws: int, apart_m: float, apart_rad: float) -> Peaks:
+        """The best poses at the likeliest `yaws` and their opposites.
+
+        Any two of the poses differ by one of the two separations.
+        """
         spectrum, rings = _describe(target, self._pixel_m)
-        steps = self._likely_steps(rings)
+        steps = self._likely_steps(rings)[:yaws]
         products = np.concatenate([self._turned_by(step) for step in steps.tolist()]) * spectrum
         scores = scipy.fft.irfft2(products, overwrite_x=True)
         yaws_rad = (steps[:, None] + [0, _YAWS]).ravel() * np.pi / _YAWS
@@ -55,7 +57,7 @@ class Correlator:
         score = scipy.fft.irfft((rings * self._rings).sum(axis=0), _YAWS)
         around = np.concatenate([score[-1:], score, score[:1]])
         peaks = np.flatnonzero((score >= around[:-2]) & (score >= around[2:]))
-        return np.asarray(peaks[np.argsort(-score[peaks])[:_LIKELY_YAWS]])
+        return np.asarray(peaks[np.argsort(-score[peaks])])
 
     def _turned_by(self, step: int) -> np.ndarray:
         """Conjugate spectra at this yaw and half a turn on, which conjugates once more."""

@@ -5,8 +5,8 @@ from functools import lru_cache
 import numpy as np
 import small_gicp
 
+from pit30m_retrieval.geometry.voxels import thin_to
 from pit30m_retrieval.localization.refinement.scans.scan import Scan
-from pit30m_retrieval.localization.refinement.scans.voxels import thin_to
 
 _NEIGHBOURS = 10
 _SOURCE_POINTS = 2500

@@ -38,7 +38,7 @@ def level_frame_pose(geometry: Geometry, scan: Scan, T_world_sensor: np.ndarray)
 
 
 def _yaw_from_neighbours(database: Database, row: int, scan: Scan) -> float:
-    """Registration says where a neighbour is in the scan, and the table where it is in the world."""
+    """Registration places a neighbour in the scan, and the table places it in the world."""
     rows = np.arange(max(0, row - _NEARBY_ROWS), min(len(database), row + _NEARBY_ROWS + 1))
     frames = database.frames_at(rows)
     in_world = (frames.xy - frames.xy[row - rows[0]]) @ [1, 1j]

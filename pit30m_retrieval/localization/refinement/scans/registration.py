@@ -15,7 +15,9 @@ from pit30m_retrieval.localization.refinement.scans.scan import Scan
 APART_RAD = np.radians(12)
 
 _APART_CELLS = 6
+_YAWS, _HASTY_YAWS = 3, 1
 _SETTLED_PEAKS = 3
+_SAMPLED_COLUMNS = 400
 _CLEAR_FIT = 0.8  # no need to try the next peak
 _UNSEEN_SHARE = 0.25  # how much structure beyond the other's reach counts against a fit
 _RUNNER_UP_STEPS = 6
@@ -37,7 +39,7 @@ def register(source: Scan, target: Scan) -> Registration | None:
     matcher = Matcher(source)
     match = matcher.match(target)
     T_target_source = make_pose(target.R_level_sensor.T, 0) @ matcher.polish(match)
-    certainty = confidence(match.fit, matcher.runner_up_fit(match), matcher.evidence(match))
+    certainty = matcher.confidence(match, matcher.runners_up(match))
     return Registration(T_target_source, match.fit, certainty)
 
 
@@ -49,6 +51,10 @@ class Match:
     fit: float
     starts: np.ndarray  # (K, 3): the poses that the search offered
 
+    @property
+    def offset_m(self) -> float:
+        return float(np.hypot(*self.pose[:2]))
+
 
 class Matcher:
     """One usable scan, prepared for registering to many."""
@@ -58,9 +64,13 @@ class Matcher:
         self.apart_m = _APART_CELLS * source.cell_m  # nearer poses are one answer
         self._correlator = Correlator(source)
         self._density = Density.of(source, source.cell_m)
+        self._sample = source.footprint[:: 1 + len(source.footprint) // _SAMPLED_COLUMNS].copy()
 
-    def search(self, target: Scan) -> Peaks:
-        return self._correlator.peaks(target, self.apart_m, APART_RAD)
+    def search(self, target: Scan, hasty: bool = False) -> Peaks:
+        """A hasty search still finds a scan that is much like the source."""
+        return self._correlator.peaks(
+            target, _HASTY_YAWS if hasty else _YAWS, self.apart_m, APART_RAD
+        )
 
     def match(self, target: Scan, starts: np.ndarray | None = None) -> Match:
         """The best pose in the plane near the first of (K, 3) `starts`, or else anywhere."""
@@ -76,24 +86,24 @@ class Matcher:
                 break
         return best
 
-    def runner_up_fit(self, match: Match) -> float:
-        """The best fit of any other pose: slid along the street, turned, or at another peak."""
-        footprint, fits = self.source.footprint, [0.0]
-        slid = match.pose + self.apart_m * _SLIDES
-        sample = footprint[:: 1 + len(footprint) // 400].copy()
-        easiest = np.argmax([planar.explained(sample, match.density, pose)[0] for pose in slid])
+    def runners_up(self, match: Match) -> list[Match]:
+        """Other poses on the same target: slid along the street, turned, or at another peak."""
+        slid, others = match.pose + self.apart_m * _SLIDES, []
+        easiest = np.argmax([planar.explained(self._sample, match.density, at)[0] for at in slid])
         for start in [slid[easiest], slid[easiest - len(slid) // 2], *match.starts]:
             away = complex(*(start[:2] - match.pose[:2]))
             if np.cos(start[2] - match.pose[2]) < np.cos(APART_RAD):
-                pose = planar.settle(footprint, match.density, start, steps=_RUNNER_UP_STEPS)
-                fits.append(self._fit(match, pose))
+                pose = planar.settle(self._sample, match.density, start, steps=_RUNNER_UP_STEPS)
+                others.append(replace(match, pose=pose, fit=self._fit(match, pose)))
             elif abs(away) > 0.99 * self.apart_m:
-                fits.append(self._slid_fit(match, start, away / abs(away)))
-        return max(fits)
+                others.append(self._slid(match, start, away / abs(away)))
+        return others
 
-    def evidence(self, match: Match) -> float:
-        """The weight of the source's columns that have a say in the fit."""
-        return float(planar.explained(self.source.footprint, match.density, match.pose)[1])
+    def confidence(self, match: Match, others: list[Match]) -> float:
+        _, evidence = planar.explained(self.source.footprint, match.density, match.pose)
+        runner_up_fit = max((other.fit for other in others), default=0.0)
+        reach_m = max(self.source.reach_m, match.target.reach_m)
+        return confidence(match.fit, runner_up_fit, evidence, match.offset_m / reach_m)
 
     def polish(self, match: Match) -> np.ndarray:
         """The source's sensor in the target's level frame: in 6-DoF unless either scan is flat."""
@@ -109,16 +119,18 @@ class Matcher:
                 T_target_source = polished
         return np.asarray(T_target_source @ make_pose(source.R_level_sensor, 0))
 
-    def _slid_fit(self, match: Match, start: np.ndarray, direction: complex) -> float:
+    def _slid(self, match: Match, start: np.ndarray, direction: complex) -> Match:
+        """Its fit is not held back by grazing hits, which only match where the sensors meet."""
         source, target = self.source.footprint, match.target.footprint
         # The lock stops it from sliding back. It may still turn, as in a bend.
         locked = direction.real, direction.imag
-        pose = planar.settle(source, match.density, start, locked, _RUNNER_UP_STEPS)
+        pose = planar.settle(self._sample, match.density, start, locked, _RUNNER_UP_STEPS)
         in_source = direction * np.exp(-1j * match.pose[2])
         source = source[~planar.grazed(source, self._density, in_source.real, in_source.imag)]
         target = target[~planar.grazed(target, match.density, *locked)]
         here, there = (self._fit(match, at, (source, target)) for at in (match.pose, pose))
-        return max(self._fit(match, pose), match.fit * min(there / here, 1) if here else match.fit)
+        kept = min(there / here, 1) if here else 1
+        return replace(match, pose=pose, fit=max(self._fit(match, pose), kept * match.fit))
 
     def _fit(
         self, match: Match, pose: np.ndarray, only: tuple[np.ndarray, np.ndarray] | None = None

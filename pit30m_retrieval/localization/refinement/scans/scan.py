@@ -7,13 +7,13 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from pit30m_retrieval.geometry.ground import is_flat
-from pit30m_retrieval.localization.refinement.scans.levelling import level
-from pit30m_retrieval.localization.refinement.scans.voxels import (
+from pit30m_retrieval.geometry.voxels import (
     label_voxels,
     means_by_label,
     thin,
     thin_to,
 )
+from pit30m_retrieval.localization.refinement.scans.levelling import level
 
 _MIN_COLUMNS = 20
 _MIN_REACH_M, _MAX_REACH_M, _MAX_FLAT_REACH_M = 1.0, 50.0, 150.0

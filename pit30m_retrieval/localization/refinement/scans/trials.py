@@ -37,10 +37,6 @@ class Trial:
     def T_world_level(self) -> np.ndarray:
         return np.asarray(self.T_world_target @ planar.as_matrix(self.match.pose))
 
-    @property
-    def offset_m(self) -> float:
-        return float(np.hypot(*self.match.pose[:2]))
-
     def agrees_with(self, other: "Trial", apart_m: float) -> bool:
         """Heights are not compared: those of a map's trips often drift apart."""
         within_m = max(apart_m, _MIN_RIVAL_M)
@@ -50,7 +46,7 @@ class Trial:
                 return False
         else:
             here, there = self.T_world_target, other.T_world_target
-            within_m += self.offset_m + other.offset_m
+            within_m += self.match.offset_m + other.match.offset_m
         return bool(np.hypot(*(here - there)[:2, 3]) < within_m)
 
 
@@ -64,7 +60,8 @@ def try_places(matcher: Matcher, xy: np.ndarray, fetch: Fetch, limit: int) -> li
     from_searched_m = np.full(len(xy), np.inf)
     searches, best_fit, hopeless = 0, _STRONG_FIT, 0.0
     for candidate in range(len(xy)):
-        cells = _SAME_PLACE_CELLS if hopeless and searches > 1 else _SAME_VIEW_CELLS
+        hasty = hopeless > 0 and searches > 1
+        cells = _SAME_PLACE_CELLS if hasty else _SAME_VIEW_CELLS
         if searches == limit or from_searched_m[candidate] < cells * matcher.source.cell_m:
             continue
         scan, T_world_target = fetch(candidate)
@@ -72,7 +69,7 @@ def try_places(matcher: Matcher, xy: np.ndarray, fetch: Fetch, limit: int) -> li
             continue
         searches += 1
         from_searched_m = np.minimum(from_searched_m, np.hypot(*(xy - xy[candidate]).T))
-        if (peaks := matcher.search(scan)).scores[0] < hopeless:
+        if (peaks := matcher.search(scan, hasty)).scores[0] < hopeless:
             continue
         trials.append(Trial(candidate, match := matcher.match(scan, peaks.poses), T_world_target))
         if match.fit > best_fit:
@@ -84,7 +81,9 @@ def try_nearest(
     matcher: Matcher, xy: np.ndarray, fetch: Fetch, best: Trial, count: int
 ) -> list[Trial]:
     """Carry the best pose over to the candidates nearest to it, which share most of its view."""
-    trials = []
+    trials: list[Trial] = []
+    if not best.oriented:
+        return trials
     for candidate in np.argsort(np.hypot(*(xy - best.T_world_level[:2, 3]).T))[:count].tolist():
         scan, T_world_target = fetch(candidate)
         if candidate == best.candidate:

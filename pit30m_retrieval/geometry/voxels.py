@@ -13,12 +13,16 @@ def label_voxels(points: np.ndarray, size_m: float, axes: int) -> tuple[np.ndarr
     bits = int(np.log2(len(points) + 1)) + 2
     slots = np.full(1 << bits, -1, np.int32)
     keys, labels = np.empty(len(points), np.int64), np.empty(len(points), np.int32)
-    count = 0
+    count, last_key = 0, -1
     for point in range(len(points)):
         key = 0
         for axis in range(axes):
-            cell = int(np.floor(points[point, axis] / size_m))
+            cell = int(np.floor(points[point, axis] / np.float32(size_m)))
             key = key << _AXIS_BITS | cell & (1 << _AXIS_BITS) - 1
+        if key == last_key:  # a sweep's points come in runs
+            labels[point] = labels[point - 1]
+            continue
+        last_key = key
         slot = (key * _HASH_FACTOR >> 64 - bits) & len(slots) - 1
         while slots[slot] >= 0 and keys[slots[slot]] != key:
             slot = (slot + 1) & len(slots) - 1
@@ -52,3 +56,8 @@ def thin_to(points: np.ndarray, count: int, size_m: float) -> np.ndarray:
         size_m *= max(1.1, (len(thinned) / count) ** 0.6)
         thinned = thin(points, size_m)
     return thinned
+
+
+def first_in_each_voxel(points: np.ndarray, size_m: float) -> np.ndarray:
+    labels, count = label_voxels(np.ascontiguousarray(points, dtype=np.float32), size_m, 3)
+    return points[np.searchsorted(np.maximum.accumulate(labels), np.arange(count))]
