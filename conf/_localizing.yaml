@@ -4,4 +4,4 @@ pose_files: []  # also write the answers as these: tum, kitti
 
 track:  # filter each trip in row order, with odom_x, odom_y and odom_yaw_deg if the table has them
   enabled: false
-  min_confidence: 0.7
+  min_confidence: 0.8

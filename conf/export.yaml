@@ -3,10 +3,12 @@ defaults:
   - _self_
   - data: table
   - model: null
+  - refine: none
   - _hydra
 
 checkpoint: null  # or model=, or descriptors=
 descriptors: null  # a .npy file of your own: a row for each map frame, or for each row of the table
+database: null  # in place of all three: only add the geometry of refine= to this map
 output_dir: outputs/map
 overwrite: false
 append: false  # add the frames to the map in output_dir, with its encoder and dtype

@@ -34,17 +34,27 @@ COMMANDS = {
         (
             "checkpoint=run/best.ckpt data.path=frames.csv output_dir=results",
             "database=map data.path=frames.csv search=gps search.radius_m=30 output_dir=results",
+            "model=spectral refine=lidar data.path=frames.csv output_dir=results",
+            "checkpoint=[camera.ckpt,lidar.ckpt] refine=both data.path=frames.csv",
         ),
         ("model", "data", "search", "refine"),
     ),
     "export": Command(
         "describe a table's map frames and store them as a database",
-        ("checkpoint=run/best.ckpt data.path=frames.csv output_dir=map",),
-        ("model", "data"),
+        (
+            "checkpoint=run/best.ckpt data.path=frames.csv output_dir=map",
+            "model=spectral refine=lidar data.path=frames.csv output_dir=map",
+            "append=true data.path=new-trips.csv output_dir=map",
+            "database=map refine=camera",
+        ),
+        ("model", "data", "refine"),
     ),
     "localize": Command(
         "find the poses of frames in a database; writes predictions.csv",
-        ("database=map data.path=queries.csv output_dir=answers",),
+        (
+            "database=map data.path=queries.csv output_dir=answers",
+            "database=map refine=lidar track.enabled=true pose_files=[tum] data.path=drive.csv",
+        ),
         ("data", "search", "refine"),
     ),
     "inspect": Command(
@@ -54,7 +64,10 @@ COMMANDS = {
     ),
     "convert": Command(
         "write an encoder as ONNX, or a database as hloc's files",
-        ("to=onnx checkpoint=run/best.ckpt output_dir=deploy",),
+        (
+            "to=onnx checkpoint=run/best.ckpt output_dir=deploy",
+            "to=hloc database=map data.path=queries.csv image_root=images output_dir=hloc",
+        ),
     ),
     "report": Command(
         "rebuild report.html from saved results, or compare several runs",
@@ -71,7 +84,7 @@ COMMANDS = {
     ),
     "navigate": Command(
         "drive through the synthetic city on the localizer's answers",
-        ("output_dir=drives",),
+        ("output_dir=drives", "sensors=[lidar] light_steps=[0] weathers=[] delays_s=[] repeats=1"),
     ),
 }
 

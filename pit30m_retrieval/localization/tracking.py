@@ -51,14 +51,13 @@ class Tracker:
         `accepted` is the refiner's verdict on the first hypothesis. One that is registered and
         accepted is never overruled. Without a verdict, that is one with no rival near its support.
         """
-        found = hypotheses.take(np.isfinite(hypotheses.xy).all(axis=1))
-        self._predict(found, timestamp_s, T_odometry_sensor)
-        verified = len(found) > 0 and bool(found.registered[0])
-        verified = verified and (_stands_out(found) if accepted is None else accepted)
-        origins = self._correct(found, verified)
+        self._predict(hypotheses, timestamp_s, T_odometry_sensor)
+        verified = len(hypotheses) > 0 and bool(hypotheses.registered[0])
+        verified = verified and (_stands_out(hypotheses) if accepted is None else bool(accepted))
+        origins = self._correct(hypotheses, verified)
         if not len(self._tracks):
-            return Verdict(found, 0.0, False)
-        return self._answer(found, origins, verified)
+            return Verdict(hypotheses, 0.0, False)
+        return self._answer(hypotheses, origins, verified)
 
     def _predict(
         self, found: Hypotheses, timestamp_s: float | None, odometry: np.ndarray | None

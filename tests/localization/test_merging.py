@@ -71,7 +71,9 @@ class StreetRefiner:
 @pytest.fixture
 def find_merges(tmp_path, monkeypatch):
     monkeypatch.setattr(verification, "build_refiner", StreetRefiner)
-    monkeypatch.setattr(verification, "_read", lambda frame, *_: Reading(frame["looks"]))
+    monkeypatch.setattr(
+        verification, "read_for_refining", lambda frame, *_: Reading(frame["looks"])
+    )
 
     def find(run):
         looks = run.placed_frames().numbers("looks", "looks").astype(np.float32)

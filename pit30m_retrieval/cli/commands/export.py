@@ -12,11 +12,17 @@ from pit30m_retrieval.errors import UserError
 from pit30m_retrieval.frames.splits import map_frames
 from pit30m_retrieval.frames.table import FrameTable
 from pit30m_retrieval.localization.export import Shard, encoder_of, export_map
+from pit30m_retrieval.localization.refinement.choice import (
+    check_refinement,
+    each_method,
+    keep_geometry,
+)
 from pit30m_retrieval.models.encoder import Encoder, build_encoder
 
 
 class ExportJob(EncoderJob):
     descriptors: UserPath | None
+    refine: dict[str, Any]
     dtype: Literal["float32", "float16"]
     index: str
     overwrite: bool
@@ -27,6 +33,9 @@ class ExportJob(EncoderJob):
 
 
 def run(config: dict[str, Any]) -> None:
+    if (stored := config.pop("database")) is not None:
+        _add_geometry(Path(str(stored)).expanduser(), config)
+        return
     if config["verify"] is True and config["data"].get("path") is None:
         _verify(Database.open(Path(str(config["output_dir"]))))
         return
@@ -42,10 +51,24 @@ def run(config: dict[str, Any]) -> None:
     run_on_ranks(_export, job, job.trainer)
 
 
+def _add_geometry(path: Path, config: dict[str, Any]) -> None:
+    sources = (config.get(name) for name in ("checkpoint", "model", "descriptors"))
+    if any(sources) or config["data"].get("path") or not each_method(config["refine"]):
+        raise UserError(
+            "export database= adds geometry to a stored map, so it takes refine= and no frames or "
+            "encoder; to add frames, use append=true output_dir=..."
+        )
+    database = keep_geometry(config["refine"], Database.open(path))
+    print(f"{path} holds the geometry of its {len(database)} frames")
+    if config["verify"] is True:
+        _verify(database)
+
+
 def _export(job: ExportJob) -> None:
     base = map_to_extend(job.output_dir, append=job.append, overwrite=job.overwrite)
     table = job.data.read(None if base is None else base.crs)
     frames = map_frames(table, job.data.split)
+    check_refinement(job.refine, frames)
     database = _store(job, table, frames, base)
     if database is None:
         if ranks.rank() == 0:
@@ -56,6 +79,7 @@ def _export(job: ExportJob) -> None:
     print(f"Stored {added} frames of {database.dim} values in {job.output_dir}{total}")
     if skipped := len(frames) - added:
         print(f"{skipped} map frames could not be read, and were left out")
+    database = keep_geometry(job.refine, database)
     if job.verify:
         _verify(database)
     else:

@@ -16,7 +16,7 @@ from pit30m_retrieval.geometry.poses import rotation_from_yaw, yaw_of
 from pit30m_retrieval.localization.merging.links import Link, Merge, MergeSettings
 from pit30m_retrieval.localization.merging.maps import SubmapMap
 from pit30m_retrieval.localization.merging.run import BrokenRun
-from pit30m_retrieval.localization.refinement.apply import _read, refine_one
+from pit30m_retrieval.localization.refinement.apply import read_for_refining, refine_one
 from pit30m_retrieval.localization.refinement.choice import Spec, build_refiner
 from pit30m_retrieval.localization.retrieval import SearchSettings, add_hypotheses, retrieve
 from pit30m_retrieval.progress import progress
@@ -112,7 +112,7 @@ class _Verifier:
         fix = None if near is None else near[None, :2, 3]
         found = retrieve(database, "lidar", frames.descriptors[[index]], fix, search)
         add_hypotheses(found, database, "lidar")
-        reading = _read(self._run.frames.row(row), self._refiner.sensor, self._loader)
+        reading = read_for_refining(self._run.frames.row(row), self._refiner.sensor, self._loader)
         if reading is None or not len(found.hypotheses[0]):
             return None
         verdict = refine_one(self._refiner, reading, found.hypotheses[0], "lidar")

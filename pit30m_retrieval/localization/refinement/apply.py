@@ -48,7 +48,7 @@ def refine_frames(
     verdicts = {}
     for row in progress(own.tolist(), "Refining"):
         retrieved = estimates.hypotheses[row]
-        if reading := _read(queries.row(row), refiner.sensor, loader):
+        if reading := read_for_refining(queries.row(row), refiner.sensor, loader):
             verdicts[row] = refine_one(refiner, reading, retrieved, sensor)
         else:
             verdicts[row] = Verdict(retrieved, confidence=0.0, accepted=False)
@@ -76,7 +76,9 @@ def as_intrinsics(
     return matrix
 
 
-def _read(frame: dict[str, Any], sensor: Sensor, loader: LoaderSettings) -> Reading | None:
+def read_for_refining(
+    frame: dict[str, Any], sensor: Sensor, loader: LoaderSettings
+) -> Reading | None:
     try:
         if sensor == "image":
             return Reading(*load_image_with_intrinsics(frame))

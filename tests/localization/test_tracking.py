@@ -1,0 +1,157 @@
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from scipy.spatial.transform import Rotation
+
+from pit30m_retrieval.geometry.poses import R_LIDAR_CAMERA, make_pose, rotation_from_yaw
+from pit30m_retrieval.localization.hypotheses import Hypotheses
+from pit30m_retrieval.localization.tracking import Tracker, TrackSettings
+from pit30m_retrieval.localization.tracks import Tracks
+
+ORIGIN = np.array([585_000.0, 4_480_000.0])
+
+
+def poses_at(xy, yaw_rad=0.0):
+    xy = np.atleast_2d(xy)
+    return make_pose(rotation_from_yaw(yaw_rad + np.zeros(len(xy))), np.c_[xy, np.ones(len(xy))])
+
+
+def candidates(poses, support, sigma_m=3.0, registered=False):
+    count = len(poses)
+    columns = (np.broadcast_to(value, count).copy() for value in (support, sigma_m, registered))
+    return Hypotheses(np.arange(count), poses.copy(), *columns)
+
+
+def drive(frames=60, step_m=4.0, turn_rad=0.02):
+    yaw_rad = 0.7 + turn_rad * np.arange(frames)
+    steps = step_m * np.c_[np.cos(yaw_rad), np.sin(yaw_rad)]
+    return poses_at(ORIGIN + steps.cumsum(axis=0), yaw_rad)
+
+
+def retrieved(pose, rng, rank):
+    """The right place at this rank, among nine wrong ones."""
+    poses = poses_at(ORIGIN + rng.uniform(-2000, 2000, (10, 2)), rng.uniform(-3, 3, 10))
+    poses[rank] = pose
+    poses[rank, :2, 3] += rng.normal(0, 2, 2)
+    return candidates(poses, np.linspace(0.3, 0.15, 10))
+
+
+def errors_m(verdicts, truth):
+    answers = np.array([verdict.hypotheses.xy[0] for verdict in verdicts])
+    return np.linalg.norm(answers - truth[:, :2, 3], axis=1)
+
+
+@pytest.mark.parametrize("period_s", [None, 0.0, 0.4])
+@pytest.mark.parametrize("oriented", [True, False])
+def test_the_past_picks_the_right_candidate_from_down_the_ranking(period_s, oriented):
+    rng, truth, tracker = np.random.default_rng(0), drive(), Tracker(TrackSettings())
+    verdicts = []
+    for frame, pose in enumerate(truth):
+        found = retrieved(pose, rng, rng.integers(1, 10))
+        if not oriented:
+            found.T_world_sensor[:, :3, :3] = np.nan
+        verdicts.append(tracker.update(found, None if period_s is None else frame * period_s))
+    assert errors_m(verdicts, truth)[6:].max() < 8
+    assert not verdicts[0].accepted
+    assert np.mean([verdict.accepted for verdict in verdicts[10:]]) > 0.8
+
+
+@pytest.mark.parametrize("with_odometry", [False, True])
+def test_it_recovers_after_the_vehicle_is_moved(with_odometry):
+    rng, odometry, tracker = np.random.default_rng(1), drive(), Tracker(TrackSettings())
+    truth = odometry.copy()
+    truth[30:, :2, 3] += 700
+    verdicts = [
+        tracker.update(retrieved(pose, rng, 0), frame * 0.4, step if with_odometry else None)
+        for frame, (pose, step) in enumerate(zip(truth, odometry, strict=True))
+    ]
+    errors = errors_m(verdicts, truth)
+    assert errors[:30].max() < 8
+    assert errors[38:].max() < 8
+    assert sum(v.accepted and error > 8 for v, error in zip(verdicts, errors, strict=True)) <= 2
+
+
+@given(st.integers(0, 1000), st.sampled_from([None, True]))
+def test_a_verified_pose_is_passed_on_untouched_however_it_jumps(seed, accepted):
+    rng, tracker = np.random.default_rng(seed), Tracker(TrackSettings())
+    for frame, pose in enumerate(drive(8)):
+        moved = pose.copy()
+        moved[:2, 3] += rng.choice([0, 0.3, 5, 900], 2)
+        found = candidates(np.array([moved, pose]), [0.9, 0.6], 0.1, True)
+        verdict = tracker.update(found, 0.1 * frame, pose, accepted)
+        np.testing.assert_array_equal(verdict.hypotheses.T_world_sensor[0], moved)
+        assert verdict.accepted
+        assert verdict.hypotheses.rows.tolist() == [0, 1]
+
+
+def test_the_past_decides_between_twin_places():
+    truth, tracker = drive(12), Tracker(TrackSettings())
+    for pose in truth[:6]:
+        tracker.update(candidates(pose[None], 0.9, 0.1, True))
+    for pose in truth[6:]:
+        twins = np.array([pose, pose])
+        twins[0, 0, 3] += 300
+        verdict = tracker.update(candidates(twins, [0.9, 0.88], 0.1, True), accepted=False)
+        np.testing.assert_array_equal(verdict.hypotheses.T_world_sensor[0], pose)
+        assert verdict.accepted
+
+
+@pytest.mark.parametrize("axes", [np.eye(3), R_LIDAR_CAMERA], ids=["lidar", "camera"])
+@pytest.mark.parametrize("rotvec", [(0, 0, 2.0), (1.2, -0.4, 0.9)], ids=["level", "tilted"])
+def test_odometry_in_any_frame_carries_the_pose_through_a_gap(axes, rotvec):
+    truth, tracker = drive(40, 1.0, 0.08), Tracker(TrackSettings())
+    truth[:, :3, :3] @= axes
+    odometry = make_pose(Rotation.from_rotvec(rotvec).as_matrix(), (5, -7, 3)) @ truth
+    verdicts = []
+    for frame, pose in enumerate(truth):
+        found = candidates(pose[None], 0.9, 0.1, True) if frame < 2 else Hypotheses.none()
+        verdicts.append(tracker.update(found, None, odometry[frame]))
+    last = verdicts[-1].hypotheses
+    np.testing.assert_allclose(last.T_world_sensor[0], truth[-1], atol=1e-3, rtol=0)
+    assert last.rows.tolist() == [-1]
+    assert not last.registered[0]
+    assert last.sigma_m[0] > verdicts[2].hypotheses.sigma_m[0]
+    assert verdicts[2].accepted
+    assert not verdicts[-1].accepted
+
+
+def test_drifting_odometry_averages_out_the_error_of_retrieval():
+    rng, truth, tracker = np.random.default_rng(2), drive(120, 1.0), Tracker(TrackSettings())
+    truth[:, :3, :3] = truth[:, :3, :3] @ rotation_from_yaw(np.pi)  # the map ran the other way
+    odometry = poses_at([0, 0], 1.0) @ drive(120, 1.05, 0.0205)
+    verdicts = [
+        tracker.update(retrieved(pose, rng, 0), None, step)
+        for pose, step in zip(truth, odometry, strict=True)
+    ]
+    assert np.median(errors_m(verdicts, truth)[20:]) < 1.2  # one candidate's median is 2.35
+
+
+def test_candidates_that_never_agree_are_not_accepted():
+    rng, tracker = np.random.default_rng(3), Tracker(TrackSettings())
+    assert len(tracker.update(Hypotheses.none()).hypotheses) == 0
+    for xy in ORIGIN + rng.uniform(-2000, 2000, (30, 2)):
+        assert not tracker.update(retrieved(poses_at(xy)[0], rng, 0)).accepted
+
+
+def test_a_place_is_no_likelier_for_having_many_map_frames():
+    poses = poses_at(ORIGIN + np.array([[500, 0]] + [[0, 0]] * 20))
+    verdict = Tracker(TrackSettings()).update(candidates(poses, [0.3] + [0.25] * 20))
+    assert verdict.hypotheses.rows[0] == 0
+
+
+def test_the_candidates_are_left_as_they_were():
+    rng, tracker = np.random.default_rng(4), Tracker(TrackSettings())
+    for pose in drive(6):
+        found = retrieved(pose, rng, 2)
+        before = found.take(np.arange(10))
+        ranked = tracker.update(found, None, pose).hypotheses
+        np.testing.assert_equal(vars(found), vars(before))
+        assert sorted(ranked.rows[ranked.rows >= 0]) == list(range(10))
+
+
+def test_a_correction_is_the_precision_weighted_mean():
+    track = Tracks.start(poses_at([10, 20]), np.array([9.0]))
+    track = track.observe(poses_at([14, 16]), np.array([3.0]))
+    assert track.position[0] == pytest.approx(13 + 17j)
+    assert track.variance[0] == pytest.approx(2.25)
