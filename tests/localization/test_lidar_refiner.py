@@ -199,7 +199,7 @@ def test_real_revisits_are_registered_and_other_places_rejected(real_data, tmp_p
         elsewhere = np.flatnonzero(apart_m > 80)[::130]
         assert not refine(refiner, points, elsewhere).accepted
         if apart_m.min() < 3:
-            verdict = refine(refiner, points, [*elsewhere, np.abs(apart_m - 3).argmin()])
+            verdict = refine(refiner, points, [*elsewhere, *apart_m.argsort()[[5, 2, 0]]])
             accepted.append(verdict.accepted)
             errors_m.append(np.linalg.norm(verdict.hypotheses.xy[0] - queries.xy[index]))
     assert sum(accepted) >= max(6, len(accepted) - 1)

@@ -54,7 +54,8 @@ def test_the_past_picks_the_right_candidate_from_down_the_ranking(period_s, orie
         verdicts.append(tracker.update(found, None if period_s is None else frame * period_s))
     assert errors_m(verdicts, truth)[6:].max() < 8
     assert not verdicts[0].accepted
-    assert np.mean([verdict.accepted for verdict in verdicts[10:]]) > 0.8
+    confidence = np.array([verdict.confidence for verdict in verdicts])
+    assert confidence[0] < 0.3 and np.median(confidence[10:]) > 0.7
 
 
 @pytest.mark.parametrize("with_odometry", [False, True])

@@ -4,7 +4,9 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from pit30m_retrieval.localization.refinement.scans.registration import Matcher
+from pit30m_retrieval.geometry.poses import invert_pose
+from pit30m_retrieval.localization.refinement.scans import planar
+from pit30m_retrieval.localization.refinement.scans.registration import APART_RAD, Matcher
 from pit30m_retrieval.localization.refinement.scans.trials import Fetch, Trial, try_nearest
 
 _AVERAGED_FLAT_SCANS = 3
@@ -39,11 +41,11 @@ def decide(matcher: Matcher, xy: np.ndarray, fetch: Fetch, trials: list[Trial]) 
     ] or [best]
     rivals = [trial for trial in trials if trial not in agreeing]
     close = sorted(rivals + [replace(best, match=match) for match in runners_up], key=_fit)
-    for rival in close[-_FOLLOWED_RIVALS:]:
-        if _fit(rival) > _CLOSE_RIVAL * _fit(best):
-            for moved in try_nearest(matcher, xy, fetch, rival, 1):
-                if moved is not rival and not moved.agrees_with(best, matcher.apart_m):
-                    rivals.append(moved)
+    close = [one for one in close[-_FOLLOWED_RIVALS:] if _fit(one) > _CLOSE_RIVAL * _fit(best)]
+    for rival in close + _repeats(best, close, matcher.apart_m):
+        for moved in try_nearest(matcher, xy, fetch, rival, 1):
+            if moved is not rival and not moved.agrees_with(best, matcher.apart_m):
+                rivals.append(moved)
     strongest = max([best, *nearest], key=_fit).match
     confidence = min(in_place, matcher.confidence(strongest, [rival.match for rival in rivals]))
 
@@ -56,6 +58,19 @@ def decide(matcher: Matcher, xy: np.ndarray, fetch: Fetch, trials: list[Trial]) 
     if flat:
         pose[:2, 3] = np.mean([trial.T_world_level[:2, 3] for trial in nearest], axis=0)
     return Decision(nearest[0], pose, confidence, in_place < 0.5)
+
+
+def _repeats(best: Trial, rivals: list[Trial], apart_m: float) -> list[Trial]:
+    """What repeats ahead repeats behind too, and the search may have skipped every other one."""
+    repeats = []
+    for rival in rivals:
+        if best.oriented and rival.oriented:
+            step = planar.from_matrix(invert_pose(best.T_world_target) @ rival.T_world_level)
+            step -= best.match.pose
+            if np.cos(step[2]) > np.cos(APART_RAD) and np.hypot(*step[:2]) > 1.5 * apart_m:
+                poses = best.match.pose + np.outer([-1, -0.5, 0.5], step * [1, 1, 0])
+                repeats += [replace(best, match=replace(best.match, pose=at)) for at in poses]
+    return repeats
 
 
 def _fit(trial: Trial) -> float:
