@@ -11,6 +11,7 @@ model:
   pooling: netvlad
   clusters: 32
   batch_norm: true
+  layout_weight: 0.5
   grid:
     length_m: 56.0
     width_m: 56.0
@@ -41,8 +42,8 @@ optimizer:
   schedule: cosine
 trainer:
   max_steps: 1200
-  max_minutes: 14
+  max_minutes: 13
 validation:
   every_steps: 600
 metrics:
-  thresholds_m: [5]
+  thresholds_m: [1, 5]

@@ -12,6 +12,7 @@ model:
   train_from: blocks.3
   clusters: 32
   whitening_size: null
+  soft_whitening: 2.0
   image_size: [224, 304]
 loss:
   temperature: 0.05
@@ -28,7 +29,7 @@ augment:
   colour: 0.4
   crop_share: 0.35
 optimizer:
-  lr: 0.0003
+  lr: 0.0001
   warmup_steps: 10
   schedule: cosine
 trainer:

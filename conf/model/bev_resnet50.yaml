@@ -9,6 +9,8 @@ clusters: 64
 descriptor_size: null
 batch_norm: false
 whitening_size: null
+soft_whitening: null
+layout_weight: null  # append a 4 x 4 map of the features with this weight; it tells near frames apart
 grid:  # the paper's Pit30M grid, 480 x 300 x 16
   length_m: 200.0
   width_m: 125.0

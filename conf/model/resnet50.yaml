@@ -9,4 +9,6 @@ clusters: 64  # of netvlad
 descriptor_size: null  # adds a linear projection to this size
 batch_norm: false  # on the descriptor; speeds up training from random weights
 whitening_size: null  # PCA whitening to this size, fitted after training
+soft_whitening: null  # or, for few frames: keep all D values, and damp the axes above this multiple
+  # of the mean variance. It adds D x D weights
 image_size: [400, 640]  # height, width

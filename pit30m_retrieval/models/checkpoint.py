@@ -99,8 +99,12 @@ def load_encoder(path: Path, trust_code: bool = False) -> Encoder:
 
 
 def fingerprint(encoder: Encoder) -> str:
-    """Equal for two encoders only if their settings and weights are."""
-    digest = hashlib.sha256(json.dumps(encoder.spec, sort_keys=True).encode())
+    """Equal for two encoders only if their settings and weights are.
+
+    Null settings do not count, so a later release can add one and still extend an old map.
+    """
+    settings = {name: value for name, value in encoder.spec.items() if value is not None}
+    digest = hashlib.sha256(json.dumps(settings, sort_keys=True).encode())
     for name, tensor in sorted(encoder.state_dict().items()):
         digest.update(name.encode())
         digest.update(_bytes_of(tensor))

@@ -3,7 +3,7 @@
 from typing import Annotated
 
 import torch
-from pydantic import Field, PositiveInt
+from pydantic import Field, PositiveFloat, PositiveInt
 from torch import nn
 from torch.nn import functional
 
@@ -27,6 +27,7 @@ class CnnSettings(Settings):
     descriptor_size: PositiveInt | None = None
     batch_norm: bool = False
     whitening_size: PositiveInt | None = None
+    soft_whitening: PositiveFloat | None = None
     train_from: str | None = None
 
 
@@ -37,7 +38,7 @@ class CnnEncoder(Encoder):
         self.backbone = build_backbone(settings.backbone, input_channels, settings.stages)
         if settings.train_from:
             self.backbone.freeze_before(settings.train_from)
-        self.whitening = Whitening(settings.whitening_size)
+        self.whitening = Whitening(settings.whitening_size, settings.soft_whitening)
         size = self.backbone.channels
         self.pooling = build_pooling(settings.pooling, size, settings.clusters)
         size *= settings.clusters if settings.pooling == "netvlad" else 1
@@ -71,10 +72,12 @@ class CnnEncoder(Encoder):
         features: torch.Tensor = self.backbone(inputs.contiguous(memory_format=torch.channels_last))
         return features.flatten(2)
 
+    def pool(self, features: torch.Tensor) -> torch.Tensor:
+        return functional.normalize(self.batch_norm(self.projection(self.pooling(features))), dim=1)
+
     @in_float32
     def aggregate(self, features: torch.Tensor) -> torch.Tensor:
-        pooled = self.batch_norm(self.projection(self.pooling(features)))
-        descriptors: torch.Tensor = self.whitening(functional.normalize(pooled, dim=1))
+        descriptors: torch.Tensor = self.whitening(self.pool(features))
         return descriptors
 
     def forward(self, inputs: torch.Tensor) -> torch.Tensor:

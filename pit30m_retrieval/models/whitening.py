@@ -8,6 +8,7 @@ import torch
 from torch import nn
 from torch.nn import functional
 
+from pit30m_retrieval.errors import UserError
 from pit30m_retrieval.models.encoder import SampleFrames
 
 log = logging.getLogger(__name__)
@@ -18,14 +19,21 @@ _EIGENVALUE_FLOOR = 1e-9
 
 
 class Whitening(nn.Module):
-    """Passes descriptors through until it is fitted or loaded."""
+    """Passes descriptors through until it is fitted or loaded.
+
+    With a `size`, it keeps that many principal axes at unit variance. With `softness`, it keeps
+    every dimension, and damps only the axes whose variance nears that multiple of the mean or
+    exceeds it. A few thousand frames show those axes, but not the weak ones.
+    """
 
     weight: torch.Tensor
     bias: torch.Tensor
 
-    def __init__(self, size: int | None) -> None:
+    def __init__(self, size: int | None, softness: float | None = None) -> None:
         super().__init__()
-        self.size = size
+        if size and softness:
+            raise UserError("set model.whitening_size or model.soft_whitening to null")
+        self.size, self.softness = size, softness
         self.register_buffer("weight", torch.empty(0, 0))
         self.register_buffer("bias", torch.empty(0))
 
@@ -39,7 +47,7 @@ class Whitening(nn.Module):
 
     def fit(self, describe: Callable[[torch.Tensor], Any], sample: SampleFrames) -> None:
         """`describe` is the encoder that ends in this module."""
-        if self.size is None:
+        if not (self.size or self.softness):
             return
         self.assign(torch.empty(0, 0), torch.empty(0))
         descriptors = torch.cat(
@@ -48,21 +56,28 @@ class Whitening(nn.Module):
         count = len(descriptors)
         if count < _MIN_FRAMES:
             log.warning(
-                "model.whitening_size needs at least %d frames, and there are %d; "
+                "whitening needs at least %d frames, and there are %d; "
                 "the descriptors stay unwhitened",
                 _MIN_FRAMES,
                 count,
             )
             return
         mean = descriptors.mean(dim=0)
-        # The last components of a small sample are its noise, which whitening would amplify.
-        variances, axes = _principal_axes(descriptors - mean, min(self.size, count // 2))
-        log.info("Whitening to %d values, fitted on %d frames", len(axes), count)
-        weight = axes / (variances[:, None] + _EIGENVALUE_FLOOR).sqrt()
+        if self.size:
+            # The last components of a small sample are its noise, which whitening would amplify.
+            variances, axes = _principal_axes(descriptors - mean, min(self.size, count // 2))
+            weight = axes / (variances[:, None] + _EIGENVALUE_FLOOR).sqrt()
+        else:
+            variances, axes = _principal_axes(descriptors - mean, count)
+            gains = (1 + variances / (variances.mean() * self.softness)).rsqrt()
+            weight = torch.eye(len(mean)) + (axes.T * (gains - 1)) @ axes
+        log.info("Whitening to %d values, fitted on %d frames", len(weight), count)
         self.assign(weight, -weight @ mean)
 
     def _load_from_state_dict(self, state: Mapping[str, Any], prefix: str, *others: Any) -> None:
-        if self.size is None:  # a checkpoint need not hold what its model does not use
+        if not (
+            self.size or self.softness
+        ):  # a checkpoint need not hold what its model does not use
             state = {prefix + "weight": self.weight, prefix + "bias": self.bias, **state}
         if prefix + "weight" in state and prefix + "bias" in state:  # the fit decides the shapes
             self.assign(*(torch.empty_like(state[prefix + name]) for name in ("weight", "bias")))

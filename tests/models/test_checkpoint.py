@@ -71,6 +71,8 @@ def test_fingerprints_tell_weights_and_preprocessing_apart():
     encoders += [new_encoder(SPEC | {"image_size": [32, 32]}, 0), new_encoder(SPEC, 0).bfloat16()]
     first, same, *others = map(fingerprint, encoders)
     assert first == same and len({first, *others}) == 4
+    encoders[1].spec["added_by_a_later_release"] = None
+    assert fingerprint(encoders[1]) == first
 
 
 @pytest.mark.parametrize(

@@ -66,6 +66,16 @@ def test_whitening_gives_unit_variance_along_the_main_axes(dim):
     assert torch.equal(restored(torch.from_numpy(data)), whitening(torch.from_numpy(data)))
 
 
+def test_soft_whitening_is_the_inverse_root_of_the_shrunk_covariance():
+    data = (np.random.default_rng(0).normal(size=(300, 20)) * 0.8 ** np.arange(20)).astype("f4")
+    whitening = Whitening(None, softness=2)
+    whitening.fit(np.asarray, lambda count: iter([torch.from_numpy(data)]))
+    covariance = np.cov(data.T)
+    shrunk = np.eye(20) + covariance / (2 * covariance.diagonal().mean())
+    weight = whitening.weight.numpy()
+    np.testing.assert_allclose(weight @ shrunk @ weight, np.eye(20), atol=1e-4)
+
+
 def test_whitening_says_when_it_has_too_few_frames(caplog):
     whitening, data = Whitening(6), torch.rand(20, 8)
     whitening.fit(np.asarray, lambda count: iter([data]))
