@@ -52,7 +52,7 @@ def _compile_widen(stored: Any) -> Callable[[Any], Any]:
 
     if stored != types.uint16:
         return from_single
-    convert = _widen_in_hardware if _cpu_converts_halves() else _widen_in_software
+    convert: Any = _widen_in_hardware if _cpu_converts_halves() else _widen_in_software
 
     def from_half(stored: Any) -> np.float32:
         return convert(stored)
@@ -97,4 +97,4 @@ def _narrow_in_hardware(typing_context: Any, value: Any) -> Any:
 @njit(cache=True, nogil=True)
 def _narrow_all(values: np.ndarray, narrowed: np.ndarray) -> None:
     for place in range(len(values)):
-        narrowed[place] = _narrow_in_hardware(values[place])
+        narrowed[place] = _narrow_in_hardware(values[place])  # type: ignore[call-arg]

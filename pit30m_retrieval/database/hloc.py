@@ -24,7 +24,7 @@ class Queries:
 def write_files(folder: Path, database: Database, queries: Queries | None, root: str | None) -> str:
     """Write the descriptors, lists and pairs. Returns the folder that the names start from."""
     h5py = import_extra("h5py", "hloc")
-    root, map_names, query_names = name_frames(database, queries and queries.frames, root)
+    root, map_names, query_names = name_frames(database, queries.frames if queries else None, root)
     named = chain(
         (
             (map_names[segment.first_row + row], descriptor)

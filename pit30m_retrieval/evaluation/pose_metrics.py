@@ -7,6 +7,7 @@ import numpy as np
 
 from pit30m_retrieval.evaluation.metrics import percent
 from pit30m_retrieval.frames.table import QUATERNION, FrameTable, Sensor
+from pit30m_retrieval.geometry.alignment import angle_between_deg
 from pit30m_retrieval.geometry.poses import wrap_angle, yaw_of
 from pit30m_retrieval.localization.hypotheses import change_axes
 
@@ -22,15 +23,13 @@ def pose_errors(
     offset = estimated[:, :3, 3] - true[:, :3, 3]
     offset[~truth.filled("z"), 2] = 0
     R_true, R_estimated = true[:, :3, :3], estimated[:, :3, :3]
-    # The chord between two rotations keeps its precision at small angles, unlike their trace.
-    chord = np.linalg.norm(R_estimated - R_true, axis=(1, 2)) / np.sqrt(8)
-    turn_rad = np.where(
+    turn_deg = np.where(
         truth.filled(QUATERNION[0]),
-        2 * np.arcsin(np.minimum(chord, 1)),
-        np.abs(wrap_angle(yaw_of(R_estimated) - yaw_of(R_true))),
+        angle_between_deg(R_estimated, R_true),
+        np.degrees(np.abs(wrap_angle(yaw_of(R_estimated) - yaw_of(R_true)))),
     )
     translation_m = np.nan_to_num(np.linalg.norm(offset, axis=1), nan=np.inf)
-    rotation_deg = np.nan_to_num(np.degrees(turn_rad), nan=np.inf)
+    rotation_deg = np.nan_to_num(turn_deg, nan=np.inf)
     translation_m[np.isnan(truth.xy[:, 0])] = np.nan
     rotation_deg[np.isnan(truth.yaw_rad)] = np.nan
     return translation_m, rotation_deg

@@ -58,7 +58,7 @@ class Tracks:
         """Go on at the same velocity."""
         motion = np.array([[1, elapsed, 0], [0, 1, 0], [0, 0, 1]])
         change = _ACCELERATION**2 + np.abs(_MANOEUVRE_SHARE * self.state[:, VELOCITY]) ** 2
-        spread = [[elapsed**2 / 3, elapsed / 2, 0], [elapsed / 2, 1, 0], [0, 0, 0]]
+        spread = np.array([[elapsed**2 / 3, elapsed / 2, 0], [elapsed / 2, 1, 0], [0, 0, 0]])
         return self._moved(motion, elapsed * change[:, None, None] * spread)
 
     def follow(self, step: complex, R_before_after: np.ndarray, elapsed: float) -> Self:

@@ -93,6 +93,7 @@ def _fold_batch_norm(network: nn.Module) -> None:
             if isinstance(layer, nn.Conv2d) and isinstance(norm, nn.BatchNorm2d):
                 setattr(parent, name, fuse_conv_bn_eval(layer, norm))
             elif isinstance(parent, PerPoint) and isinstance(norm, nn.BatchNorm1d):
+                assert isinstance(layer, nn.Linear)
                 setattr(parent, name, fuse_linear_bn_eval(layer, norm))
             else:
                 continue
@@ -114,7 +115,9 @@ class _LargestOverPoints(nn.Module):
 
     def __init__(self, layers: PerPoint) -> None:
         super().__init__()
-        *first, self.last, _folded_norm, _relu = layers
+        *first, last, _folded_norm, _relu = layers
+        assert isinstance(last, nn.Linear)
+        self.last = last
         self.first = nn.Sequential(*first)
 
     def forward(self, points: torch.Tensor) -> torch.Tensor:

@@ -18,7 +18,7 @@ _FILTER_TRANSFORM = [
 ]
 _FEWEST_CHANNELS = 64  # with fewer, the transforms cost more than they save
 _FEWEST_TILES = 12  # with fewer, so does reading filters that are four times as large
-_TWO, _FOUR, _FIVE, _EIGHT = np.float32([2, 4, 5, 8])
+_TWO, _FOUR, _FIVE, _EIGHT = (np.float32(factor) for factor in (2, 4, 5, 8))
 
 
 def suits(layer: nn.Module) -> bool:

@@ -89,7 +89,8 @@ def _crash_sites(axes: Axes, metrics: Metrics, city: City) -> None:
     axes.plot(*alone.T, ".", color="black", markersize=4, label="odometry alone")
     for sensor in metrics["protocol"]["sensors"]:
         sites = [site for result in _of(metrics, sensor) for site in result["crashes_xy"]]
-        _plot(axes, *np.reshape(sites, (-1, 2)).T, sensor=sensor)
+        x, y = np.reshape(sites, (-1, 2)).T
+        _plot(axes, x, y, sensor=sensor)
     x_range, y_range = zip(
         route.min(axis=0) - _MARGIN_M, route.max(axis=0) + _MARGIN_M, strict=True
     )

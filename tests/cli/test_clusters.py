@@ -81,6 +81,7 @@ def test_two_processes_train_with_mining_in_one_folder(quick, run_cli):
         "my run/logs",
         "my run/logs/version_0",
         "my run/eval-gps",
+        "my run/eval-gps/report",
     }
     assert state("my run")["step"] == 2
 

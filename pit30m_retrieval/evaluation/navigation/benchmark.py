@@ -132,7 +132,7 @@ class NavigationBenchmark:
         x, y = (poses[:, :2] + CITY_ORIGIN_M[:2]).T
         z = np.full(len(x), CITY_ORIGIN_M[2] + SENSOR_HEIGHT_M)
         truth = FrameTable(pa.table({"x": x, "y": y, "z": z, "yaw_deg": np.degrees(poses[:, 2])}))
-        recall = {}
+        recall: dict[str, dict[str, float]] = {}
         for sensor in self.settings.sensors:
             found = [by_sensor[sensor] for by_sensor in estimates]
             T_world_sensor = np.stack([one.T_world_sensor for one in found])

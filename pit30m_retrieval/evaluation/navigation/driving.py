@@ -46,7 +46,8 @@ def drive(
     drift = settings.drift_share, settings.drift_deg_per_m
     odometry = WheelOdometry(*drift, np.random.default_rng(seed))
     fix_steps, delay_steps = round(1 / settings.fix_hz / STEP_S), round(settings.delay_s / STEP_S)
-    crashes, errors_m, off_route_m, start_m = [], [], [], 0.0
+    errors_m: list[float] = []
+    crashes, off_route_m, start_m = [], [], 0.0
     while start_m < length_m:
         vehicle, truth = Vehicle(route, start_m, settings.speed_m_s), RouteProgress(route, start_m)
         belief = PoseFilter(vehicle.pose, *drift, settings.gate_m)
@@ -60,7 +61,7 @@ def drive(
                 belief.correct(fix, captured if settings.correct_delay else belief.now)
             belief.predict(*odometry.measure(*vehicle.step(belief.pose)))
             truth.update(vehicle.pose[:2])
-            errors_m.append(np.linalg.norm(belief.pose[:2] - vehicle.pose[:2]))
+            errors_m.append(float(np.linalg.norm(belief.pose[:2] - vehicle.pose[:2])))
             off_route_m.append(truth.off_route_m)
         if truth.off_route_m > settings.crash_m:
             crashes.append(vehicle.pose[:2])

@@ -64,8 +64,8 @@ def as_intrinsics(
     if values.ndim != 3:
         return None
     if given is None:
-        given = map_frame.numbers(*INTRINSICS)[0]
-        if not (np.abs(given[2:] / values.shape[1::-1] - 0.5) < _PRINCIPAL_POINT_SLACK).all():
+        given = of_map = map_frame.numbers(*INTRINSICS)[0]
+        if not (np.abs(of_map[2:] / values.shape[1::-1] - 0.5) < _PRINCIPAL_POINT_SLACK).all():
             return None
     matrix = np.asarray(given, dtype=np.float64)
     if matrix.shape == (4,):

@@ -40,7 +40,7 @@ def _mutual_nearest(
         for column in range(columns):
             best = min(best, squared[column])
             column_best[column] = min(column_best[column], squared[column])
-        limit, close, where = np.int32(min(best / max_ratio, far)), 0, 0
+        limit, close, where = np.int32(np.minimum(best / max_ratio, far)), 0, 0
         for column in range(columns):
             close += squared[column] <= limit
             where += column * (squared[column] == best)
