@@ -30,4 +30,4 @@ trainer:
 validation:
   every_steps: 300
 metrics:
-  thresholds_m: [5]
+  thresholds_m: [1, 5]  # 5 m alone is nearly full before training

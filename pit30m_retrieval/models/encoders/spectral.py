@@ -12,8 +12,8 @@ from pit30m_retrieval.settings import Settings
 
 
 class EncoderSettings(Settings):
-    spectrum: PolarSpectrum = PolarSpectrum()
-    harmonics: Annotated[int, Field(ge=1)] = 16
+    spectrum: PolarSpectrum = PolarSpectrum(pixels=128, radii=64, angles=96)
+    harmonics: Annotated[int, Field(ge=1)] = 24
 
 
 class Spectral(Encoder):
