@@ -5,29 +5,31 @@ defaults:
   - override /loss: infonce
   - _self_
 
+loss:
+  temperature: 0.02  # spectra are all rather alike
 tuples:
-  positive_radius_m: 4.0
-  negative_min_m: 10.0
-  negative_max_m: null
+  positive_radius_m: 1.5
+  negative_min_m: 4.0
+  negative_max_m: 10.0
   max_heading_deg: null
   other_trip: false
-  negatives: 0
-  per_batch: 64
+  negatives: 1
+  per_batch: 32
 augment:
   mirror: true
   yaw_deg: 180.0
-  shift_m: 3.0
+  shift_m: 0.3
   drop_share: 0.3
   blind_sector_deg: 45.0
 optimizer:
-  lr: 0.003
+  lr: 0.001
   weight_decay: 0.05
   warmup_steps: 20
   schedule: cosine
 trainer:
-  max_steps: 600
+  max_steps: 250
   max_minutes: 28
 validation:
-  every_steps: 300
+  every_steps: 250
 metrics:
   thresholds_m: [1, 5]  # 5 m alone is nearly full before training

@@ -1,9 +1,9 @@
+defaults:
+  - spectral
+  - _self_
+
 name: bev_invariant
 encoder: bev_invariant
-spectrum:
-  range_m: 30.0
-  pixels: 96  # across the BEV
-  radii: 48
-  angles: 64  # over 180 degrees
 widths: [16, 16, 8]  # of the convolutions over the spectrum
-harmonics: 16
+learned_harmonics: 12
+learned_weight: 0.35  # of the learned part, beside the spectral descriptor

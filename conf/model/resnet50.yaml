@@ -3,7 +3,7 @@ encoder: image_cnn
 backbone: resnet50  # resnet10, 18, 34, 50, 101 or 152; vgg16; timm/NAME
 stages: 4  # where the backbone is cut, 1 to 4
 weights: imagenet  # the backbone's published weights; or a state dict's file; or null for random
-train_from: null  # freeze the backbone's layers before this one, such as layer3
+train_from: null  # freeze the backbone's layers before this one, such as layer3, and all statistics
 pooling: average  # max, gem, netvlad
 clusters: 64  # of netvlad
 descriptor_size: null  # adds a linear projection to this size

@@ -13,7 +13,7 @@ ROWS_PER_SOURCE = 2**40
 
 _MIN_SIGMA_M = 0.5  # the sensors are not quite at one point
 _AGREEMENT_SIGMAS = 3.0
-_CREDIBLE_SHARE = 0.5  # of the strongest evidence for a place, to have a say in its pose
+_CREDIBLE_SHARE = 0.4  # of the strongest evidence for a place, to have a say in its pose
 
 
 def common_axes(sensors: Sequence[Sensor]) -> Sensor:
@@ -46,7 +46,9 @@ def fuse_verdicts(verdicts: Sequence[Verdict]) -> Verdict:
     best = int(belief.argmax())
 
     witnesses = starts[:-1] + [part.argmax() for part in np.split(votes[best], starts[1:-1])]
-    witnesses = witnesses[evidence[best] >= _CREDIBLE_SHARE * evidence[best].max()]
+    # By their own fit: lying a little off the best guess must not silence the more precise sensor.
+    standing = weights[witnesses] * agree[best, witnesses]
+    witnesses = witnesses[standing >= _CREDIBLE_SHARE * standing.max()]
     answer = witnesses[np.lexsort((-weights[witnesses], pooled.sigma_m[witnesses]))[0]]
     order = np.argsort(-belief, kind="stable")
     fused = replace(pooled, support=np.maximum(belief, pooled.support))

@@ -26,6 +26,7 @@ class Backbone(nn.Module):
         super().__init__()
         self.name = name
         self.net = net
+        self._fine_tuning = False
 
     def imagenet_weights(self) -> Mapping[str, torch.Tensor]:
         if self.name not in torchvision.models.list_models():
@@ -46,12 +47,13 @@ class Backbone(nn.Module):
         for name in names[: names.index(first_trained)]:
             for parameter in self.net.get_submodule(name).parameters(recurse=False):
                 parameter.requires_grad_(False)
+        self._fine_tuning = True
 
     def train(self, mode: bool = True) -> Self:
-        """Frozen batch norm keeps its statistics too."""
+        """A partly frozen network keeps its statistics: a small batch's are worse ones."""
         super().train(mode)
         for layer in self.modules():
-            if isinstance(layer, nn.BatchNorm2d) and not layer.weight.requires_grad:
+            if self._fine_tuning and isinstance(layer, nn.BatchNorm2d):
                 layer.eval()
         return self
 

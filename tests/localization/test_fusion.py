@@ -28,6 +28,12 @@ def test_the_camera_settles_what_the_lidar_finds_ambiguous():
     assert fused.accepted and fused.confidence == pytest.approx(0.7)
 
 
+def test_a_stronger_but_vaguer_fit_nearby_does_not_silence_the_precise_one():
+    lidar = estimate("lidar", (100, 0.48), sigma_m=0.1, confidence=0.95)
+    camera = estimate("image", (101.15, 0.8), sigma_m=0.3, confidence=0.75)
+    assert fuse(lidar, camera).x == 100
+
+
 def test_agreement_raises_confidence():
     lidar = estimate("lidar", (100, 0.9), confidence=0.8)
     camera = estimate("image", (100.2, 0.7), sigma_m=0.2, confidence=0.5)

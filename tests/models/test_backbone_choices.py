@@ -35,7 +35,7 @@ def test_frozen_layers_keep_their_weights_and_statistics():
     backbone.train()(torch.rand(2, 3, 32, 32)).sum().backward()
     net = backbone.net
     assert net.layer1[0].conv1.weight.grad is None and not net.bn1.running_mean.any()
-    assert net.layer2[0].conv1.weight.grad.any() and net.layer2[0].bn1.running_mean.any()
+    assert net.layer2[0].conv1.weight.grad.any() and not net.layer2[0].bn1.running_mean.any()
     with pytest.raises(UserError, match=r"train_from=layer3 is no layer.*layer2"):
         backbone.freeze_before("layer3")
 

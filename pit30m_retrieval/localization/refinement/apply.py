@@ -23,7 +23,7 @@ from pit30m_retrieval.progress import progress
 
 log = logging.getLogger(__name__)
 
-_PRINCIPAL_POINT_SLACK = 0.15  # of the image's sides
+_PRINCIPAL_POINT_SLACK = 0.2  # of the image's sides
 
 
 def refine_one(

@@ -1,26 +1,27 @@
 """A learned BEV encoder that ignores turns by construction.
 
 Its convolutions wrap around the polar spectrum's angle, so a turn only shifts their output, and
-the magnitudes of the angular harmonics then discard the shift.
+the magnitudes of the angular harmonics then discard the shift. What it learns is appended to the
+`spectral` descriptor: alone, it fits one drive too closely and falls behind that.
 """
 
 from itertools import pairwise
 from typing import Annotated
 
 import torch
-from pydantic import Field, PositiveInt
+from pydantic import Field, PositiveFloat, PositiveInt
 from torch import nn
 from torch.nn import functional
 
 from pit30m_retrieval.models.encoder import Encoder
-from pit30m_retrieval.models.polar_spectrum import PolarSpectrum, angular_harmonics
-from pit30m_retrieval.settings import Settings
+from pit30m_retrieval.models.encoders import spectral
+from pit30m_retrieval.models.polar_spectrum import angular_harmonics
 
 
-class EncoderSettings(Settings):
-    spectrum: PolarSpectrum = PolarSpectrum()
+class EncoderSettings(spectral.EncoderSettings):
     widths: Annotated[tuple[PositiveInt, ...], Field(min_length=1)] = (16, 16, 8)
-    harmonics: PositiveInt = 16
+    learned_harmonics: PositiveInt = 12
+    learned_weight: PositiveFloat = 0.35
 
 
 class RingConvolution(nn.Sequential):
@@ -39,7 +40,8 @@ class BevInvariant(Encoder):
     def __init__(self, settings: EncoderSettings) -> None:
         super().__init__()
         self.preprocess = settings.spectrum
-        self.harmonics = min(settings.harmonics, settings.spectrum.angles // 2 + 1)
+        self.fixed_harmonics, self.learned_weight = settings.harmonics, settings.learned_weight
+        self.harmonics = min(settings.learned_harmonics, settings.spectrum.angles // 2 + 1)
         radii = settings.spectrum.radii
         self.ring_norm = nn.BatchNorm1d(radii)
         self.layers = nn.Sequential(
@@ -53,7 +55,9 @@ class BevInvariant(Encoder):
     def forward(self, polar: torch.Tensor) -> torch.Tensor:
         features = self.layers(self.ring_norm(polar)[:, None])
         harmonics = angular_harmonics(features, self.harmonics).flatten(1)
-        return functional.normalize(self.norm(harmonics), dim=1)
+        learned = functional.normalize(self.norm(harmonics), dim=1) * self.learned_weight
+        fixed = spectral.describe(polar, self.fixed_harmonics)
+        return functional.normalize(torch.cat([fixed, learned], dim=1), dim=1)
 
 
 build = BevInvariant

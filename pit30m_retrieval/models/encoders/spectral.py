@@ -25,9 +25,13 @@ class Spectral(Encoder):
         self.harmonics = settings.harmonics
 
     def forward(self, polar: torch.Tensor) -> torch.Tensor:
-        # A ring's mean is much the same everywhere, and would drown the rest.
-        varying = angular_harmonics(polar, 1 + self.harmonics)[..., 1:]
-        return functional.normalize(varying.flatten(1), dim=1)
+        return describe(polar, self.harmonics)
+
+
+def describe(polar: torch.Tensor, harmonics: int) -> torch.Tensor:
+    # A ring's mean is much the same everywhere, and would drown the rest.
+    varying = angular_harmonics(polar, 1 + harmonics)[..., 1:]
+    return functional.normalize(varying.flatten(1), dim=1)
 
 
 build = Spectral
