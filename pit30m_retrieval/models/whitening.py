@@ -67,7 +67,7 @@ class Whitening(nn.Module):
             # The last components of a small sample are its noise, which whitening would amplify.
             variances, axes = _principal_axes(descriptors - mean, min(self.size, count // 2))
             weight = axes / (variances[:, None] + _EIGENVALUE_FLOOR).sqrt()
-        else:
+        elif self.softness:
             variances, axes = _principal_axes(descriptors - mean, count)
             gains = (1 + variances / (variances.mean() * self.softness)).rsqrt()
             weight = torch.eye(len(mean)) + (axes.T * (gains - 1)) @ axes
@@ -75,9 +75,8 @@ class Whitening(nn.Module):
         self.assign(weight, -weight @ mean)
 
     def _load_from_state_dict(self, state: Mapping[str, Any], prefix: str, *others: Any) -> None:
-        if not (
-            self.size or self.softness
-        ):  # a checkpoint need not hold what its model does not use
+        # A checkpoint need not hold what its model does not use.
+        if not (self.size or self.softness):
             state = {prefix + "weight": self.weight, prefix + "bias": self.bias, **state}
         if prefix + "weight" in state and prefix + "bias" in state:  # the fit decides the shapes
             self.assign(*(torch.empty_like(state[prefix + name]) for name in ("weight", "bias")))

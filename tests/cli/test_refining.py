@@ -139,3 +139,9 @@ def test_a_refinement_that_cannot_work_is_refused_first(setting, message, run_cl
     Path("t.csv").write_text("lidar,x,y,role\na.bin,0,0,map\nb.bin,1,0,query\n")
     refused = run_cli("eval", "model=spectral", "refine=lidar", setting, "data.path=t.csv")
     assert refused.code == 1 and message in refused.err
+
+
+@pytest.mark.parametrize("settings", [[], ["refine=lidar", "model=spectral"]])
+def test_adding_geometry_takes_a_refinement_and_nothing_else(settings, run_cli):
+    refused = run_cli("export", "database=map", *settings)
+    assert refused.code == 1 and "adds geometry to a stored map" in refused.err

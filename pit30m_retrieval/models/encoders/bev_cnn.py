@@ -24,7 +24,7 @@ class BevCnn(CnnEncoder):
     def __init__(self, settings: EncoderSettings) -> None:
         super().__init__(settings, input_channels=settings.grid.slices)
         self.preprocess = settings.grid
-        self.layout_weight = settings.layout_weight
+        self.layout_weight = settings.layout_weight or 0.0
         if self.layout_weight:
             self.layout_norm = nn.BatchNorm1d(
                 self.backbone.channels * _LAYOUT_SIDE**2, affine=False
