@@ -17,8 +17,8 @@ optimizer:
   warmup_steps: 10
   schedule: cosine
 trainer:
-  max_steps: 200
-  max_minutes: 1.25
+  max_steps: 110
+  max_minutes: 0.9
 validation:
   max_queries: 100
   max_map_frames: 600

@@ -35,7 +35,7 @@ log = logging.getLogger(__name__)
 _SENSORS = {"camera": "Camera", "lidar": "LiDAR"}
 # All of it must fit into five minutes on two cores.
 _TRIPS_PER_SPLIT = (4, 1, 2)
-_QUERY_SPACING_M = 4.0
+_QUERY_SPACING_M = 6.0
 _REFINEMENTS: dict[str, dict[str, Any]] = {
     "camera": {"method": "camera", "candidates": 4},
     "lidar": {"method": "lidar"},
