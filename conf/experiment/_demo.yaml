@@ -17,8 +17,8 @@ optimizer:
   warmup_steps: 10
   schedule: cosine
 trainer:
-  max_steps: 110
-  max_minutes: 0.9
+  max_steps: 90
+  max_minutes: 0.7
 validation:
   max_queries: 100
   max_map_frames: 600

@@ -37,10 +37,10 @@ _SENSORS = {"camera": "Camera", "lidar": "LiDAR"}
 _TRIPS_PER_SPLIT = (4, 1, 2)
 _QUERY_SPACING_M = 6.0
 _REFINEMENTS: dict[str, dict[str, Any]] = {
-    "camera": {"method": "camera", "candidates": 4},
+    "camera": {"method": "camera", "candidates": 2},
     "lidar": {"method": "lidar"},
 }
-_PICTURED_QUERIES = 40
+_REPORT = ReportSettings(pictured_queries=40, failure_m=0.5)  # at 2 m, nearly nothing fails
 
 
 class DemoJob(Settings):
@@ -125,5 +125,4 @@ def _report(results: dict[str, Evaluation], output_dir: Path) -> Path:
         write_report(evaluation, folder, ReportSettings(enabled=False))
         if label.endswith((" trained", " refined")):
             folders[label] = folder
-    settings = ReportSettings(pictured_queries=_PICTURED_QUERIES)
-    return rebuild_report(list(folders.values()), output_dir, settings, list(folders))
+    return rebuild_report(list(folders.values()), output_dir, _REPORT, list(folders))

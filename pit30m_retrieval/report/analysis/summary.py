@@ -71,7 +71,7 @@ def _pose_facts(pose: Mapping[str, Any]) -> dict[str, str]:
     facts = {"Median pose error": f"{metres(pose['median_m'])} m, {number(pose['median_deg'], 2)}°"}
     for preset, shares in pose["within_pct"].items():
         cells = (f"{number(share)}% within {limit}" for limit, share in shares.items())
-        facts[f"Pose ({preset})"] = "; ".join(cells)
+        facts[f"Pose ({preset.replace('_', ' ')})"] = "; ".join(cells)
     return facts
 
 
