@@ -20,6 +20,8 @@ lint: .venv/.installed-test
 
 $(BIN)/pip:
 	$(PYTHON) -m venv .venv
+	@# The pip that comes with Python 3.11 is slow to resolve this many packages.
+	$(BIN)/python -m pip install --quiet --upgrade pip
 
 .venv/.installed: pyproject.toml | $(BIN)/pip
 	@echo "Installing into .venv; torch is large, so the first time takes a few minutes"

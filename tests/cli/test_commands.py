@@ -100,8 +100,8 @@ def test_code_named_in_a_file_runs_only_when_trusted(run_cli, succeed, tiny_city
 
 
 def test_the_demo_prints_the_table_for_both_sensors(succeed):
-    out = succeed("demo", "route_length_m=8", "max_steps=1", "output_dir=demo")
-    assert "Synthetic city with simulated GPS: 4 test queries, 32 map frames" in out
+    out = succeed("demo", "route_length_m=12", "max_steps=1", "output_dir=demo")
+    assert "Synthetic city with simulated GPS: 4 test queries, 48 map frames" in out
     for sensor in ("Camera", "LiDAR"):
         for variant in ("untrained", "trained", "trained, with GPS", "refined"):
             assert f"{sensor}, {variant}" in out
