@@ -1,11 +1,10 @@
-from pathlib import Path
-
 import numpy as np
 import pytest
 import yaml
 from hypothesis import given
 from hypothesis import strategies as st
 
+from pit30m_retrieval.cli.usage import CONF_DIR
 from pit30m_retrieval.errors import UserError
 from pit30m_retrieval.models.bev import BevGrid
 from pit30m_retrieval.models.encoder import UnusableReadingError
@@ -16,7 +15,7 @@ SMALL = {"length_m": 8, "width_m": 4, "pixels_per_m": 2, "z_min_m": -1, "z_max_m
 def paper_grid(*presets):
     values = {}
     for preset in presets:
-        path = Path(__file__).parents[2] / "conf" / "model" / f"{preset}.yaml"
+        path = CONF_DIR / "model" / f"{preset}.yaml"
         values |= yaml.safe_load(path.read_text())["grid"]
     return BevGrid.parse(values)
 

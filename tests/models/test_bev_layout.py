@@ -1,12 +1,11 @@
-from pathlib import Path
-
 import pytest
 import torch
 import yaml
 
+from pit30m_retrieval.cli.usage import CONF_DIR
 from pit30m_retrieval.models.encoder import new_encoder
 
-PRESET = Path(__file__).parents[2] / "conf" / "model" / "bev_resnet50.yaml"
+PRESET = CONF_DIR / "model" / "bev_resnet50.yaml"
 
 
 def describe(grids, layout_weight):
