@@ -12,6 +12,7 @@ from pit30m_retrieval.database.indexing import AUTO
 from pit30m_retrieval.database.inputs import as_matrix, narrow, non_finite_rows
 from pit30m_retrieval.database.writer import DatabaseWriter
 from pit30m_retrieval.errors import UserError
+from pit30m_retrieval.frames.npy import map_npy
 from pit30m_retrieval.frames.splits import map_frames, query_frames
 from pit30m_retrieval.frames.table import FrameTable
 
@@ -87,7 +88,7 @@ def _select(
 
 def _map_file(file: Path) -> np.ndarray:
     try:
-        array = np.lib.format.open_memmap(file, "r")  # which never unpickles
+        array = map_npy(file)
     except OSError as error:
         raise UserError(f"cannot read the descriptors in {file}: {error.strerror}") from error
     except Exception as error:  # NumPy's header parser lets several kinds escape

@@ -1,7 +1,6 @@
 """Descriptors that an export has made but not yet stored: what it resumes from, and shares."""
 
 import hashlib
-import io
 import shutil
 import time
 from collections.abc import Iterable, Iterator
@@ -17,6 +16,7 @@ from pit30m_retrieval.database.manifest import MANIFEST_NAME, Manifest
 from pit30m_retrieval.database.transaction import PARTS_NAME
 from pit30m_retrieval.errors import UserError
 from pit30m_retrieval.files import write_aside, write_text
+from pit30m_retrieval.frames.npy import load_own_npz
 from pit30m_retrieval.frames.table import FrameTable
 
 Piece = tuple[np.ndarray, np.ndarray]  # a mask of readable frames, and a descriptor for each
@@ -126,10 +126,10 @@ class Parts:
 
 def _load(path: Path) -> dict[str, np.ndarray] | None:
     """None if the part fails the checksums that a .npz carries."""
-    content = io.BytesIO(path.read_bytes())
+    content = path.read_bytes()
     try:
-        with np.load(content, allow_pickle=False) as part:
-            return {name: part[name] for name in ("readable", "descriptors", "skipped_by_choice")}
+        part = load_own_npz(content)
+        return {name: part[name] for name in ("readable", "descriptors", "skipped_by_choice")}
     except Exception:  # damaged bytes surface as almost any error type
         return None
 

@@ -10,6 +10,7 @@ import pyarrow as pa
 
 from pit30m_retrieval.database.index import SegmentIndex
 from pit30m_retrieval.database.manifest import STORED_DTYPES, Manifest, damaged
+from pit30m_retrieval.frames.npy import map_npy
 
 DESCRIPTORS_NAME = "descriptors.npy"
 
@@ -102,7 +103,7 @@ class Segment:
     def _map(self, name: str, dtype: str, shape: tuple[int | None, ...]) -> np.ndarray:
         """Map an array of a known type and shape, in which None stands for any length."""
         try:
-            array = np.asarray(np.lib.format.open_memmap(self._root / self._folder / name, "r"))
+            array = map_npy(self._root / self._folder / name)
         except OSError as error:
             raise self._damaged(name, f"cannot be read ({error.strerror})") from error
         except Exception as error:  # NumPy's header parser lets several kinds escape

@@ -1,9 +1,7 @@
 """Point clouds, from files or arrays, to (N, 4) float32: x, y, z, and intensity in 0-1."""
 
 import io
-import math
 from collections.abc import Callable
-from tokenize import TokenError
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -11,6 +9,7 @@ from numpy.typing import ArrayLike
 from pit30m_retrieval.errors import UserError, import_extra
 from pit30m_retrieval.frames import limits
 from pit30m_retrieval.frames.cloud_records import parse_pcd, parse_ply
+from pit30m_retrieval.frames.npy import parse_npy
 from pit30m_retrieval.frames.pit30m_clouds import parse_pit30m
 from pit30m_retrieval.frames.storage import describe
 
@@ -77,21 +76,6 @@ def parse_nclt(content: bytes) -> np.ndarray:
 
 def parse_pointnetvlad(content: bytes) -> np.ndarray:
     return _whole_records(content, np.dtype(("<f8", 3)), "PointNetVLAD")
-
-
-def parse_npy(content: bytes) -> np.ndarray:
-    # `np.load` would allocate whatever the header claims; a view of the bytes cannot.
-    file, npy = io.BytesIO(content), np.lib.format
-    first_version = npy.read_magic(file) == (1, 0)
-    read_header = npy.read_array_header_1_0 if first_version else npy.read_array_header_2_0
-    try:
-        shape, fortran_order, dtype = read_header(file)
-    except (TokenError, SyntaxError, TypeError) as error:
-        raise UserError("its NPY header is damaged") from error
-    if dtype.hasobject:
-        raise UserError("it holds pickled objects, which are never loaded; save a plain array")
-    values = np.frombuffer(content, dtype, count=math.prod(shape), offset=file.tell())
-    return values.reshape(shape, order="F" if fortran_order else "C")
 
 
 def parse_las(content: bytes) -> np.ndarray:

@@ -1,15 +1,13 @@
 """Pit30M's sweeps: an `.npz` archive inside an LZ4 frame."""
 
 import io
-import zipfile
-import zlib
-from collections.abc import Sequence
 
 import lz4.frame
 import numpy as np
 
 from pit30m_retrieval.errors import UserError
 from pit30m_retrieval.frames import limits
+from pit30m_retrieval.frames.npy import read_npz
 from pit30m_retrieval.frames.storage import describe, read_bounded
 
 _LZ4_MAGIC = b"\x04\x22\x4d\x18"
@@ -34,19 +32,3 @@ def parse_pit30m(content: bytes) -> np.ndarray:
     points[:, :3] = xyz
     points[:, 3] = intensity.ravel().astype(np.float32) / 255
     return points
-
-
-def read_npz(content: bytes, names: Sequence[str]) -> list[np.ndarray]:
-    """These arrays of an archive. `np.load` would allocate whatever their headers claim."""
-    from pit30m_retrieval.frames.clouds import parse_npy  # which imports this module
-
-    try:
-        with zipfile.ZipFile(io.BytesIO(content)) as archive:
-            members = {entry.filename.removesuffix(".npy"): entry for entry in archive.infolist()}
-            for name in names:
-                if name not in members:
-                    raise UserError(f"it holds no `{name}`, only {', '.join(members)}")
-                limits.check_limit(members[name].file_size, limits.MAX_FRAME_BYTES, "bytes")
-            return [parse_npy(archive.read(members[name])) for name in names]
-    except (zipfile.BadZipFile, zlib.error, EOFError, RuntimeError) as error:
-        raise UserError(f"it is no whole `.npz` archive ({describe(error)})") from error

@@ -12,6 +12,7 @@ from PIL import Image
 
 from pit30m_retrieval.errors import UserError
 from pit30m_retrieval.frames import limits
+from pit30m_retrieval.frames.npy import parse_npy
 from pit30m_retrieval.frames.storage import describe, is_url, read_bytes, without_query
 from pit30m_retrieval.frames.table import FrameTable, Sensor
 from pit30m_retrieval.progress import progress
@@ -74,7 +75,7 @@ def _read_classes(location: str) -> np.ndarray:
     elif suffix == ".bin":  # nuScenes-lidarseg
         classes = np.frombuffer(content, np.uint8)
     elif suffix == ".npy":
-        classes = np.lib.format.read_array(io.BytesIO(content), allow_pickle=False)
+        classes = parse_npy(content)
     else:
         classes = _mask_classes(content)
     if not classes.size or classes.dtype.kind not in "biuf":

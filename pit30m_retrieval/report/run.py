@@ -16,6 +16,7 @@ import pyarrow.parquet as pq
 from pit30m_retrieval.errors import UserError
 from pit30m_retrieval.files import write_aside
 from pit30m_retrieval.frames import limits
+from pit30m_retrieval.frames.npy import parse_npy
 from pit30m_retrieval.frames.storage import describe
 from pit30m_retrieval.frames.table import FrameTable
 
@@ -140,9 +141,7 @@ def _unpack(archive: zipfile.ZipFile) -> Run:
 
     frames = (FrameTable(table(name), header["source"], header["crs"]) for name in _FRAME_TABLES)
     queries, matches, nearest = frames
-    candidates_m, route_xy = (
-        np.load(io.BytesIO(archive.read(f"{name}.npy")), allow_pickle=False) for name in _ARRAYS
-    )
+    candidates_m, route_xy = (parse_npy(archive.read(f"{name}.npy")) for name in _ARRAYS)
     return Run(
         header["metrics"],
         table("predictions"),

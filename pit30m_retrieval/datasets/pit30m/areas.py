@@ -4,14 +4,13 @@ import io
 import threading
 import zipfile
 import zlib
-from tokenize import TokenError
 
 import numpy as np
 
 from pit30m_retrieval.datasets.pit30m.clock import nearest
 from pit30m_retrieval.datasets.pit30m.layout import PARTITIONS, Log, read_if_there
 from pit30m_retrieval.frames import limits
-from pit30m_retrieval.frames.pit30m_clouds import read_npz
+from pit30m_retrieval.frames.npy import read_header, read_npz
 
 _BLOCK_BYTES = 2**24
 _few_at_once = threading.Semaphore(4)  # an hour of poses is 400 MB
@@ -37,21 +36,18 @@ def partition_values(log: Log, times_s: np.ndarray) -> dict[str, np.ndarray] | N
 
 def _capture_times_s(content: bytes | None) -> np.ndarray | None:
     """The one field that is needed, unpacked block by block."""
-    npy = np.lib.format
     try:
         with zipfile.ZipFile(io.BytesIO(content or b"")) as archive:
             if archive.getinfo("data.npy").file_size > limits.MAX_POSE_FILE_BYTES:
                 return None
             with archive.open("data.npy") as file:
-                first = npy.read_magic(file) == (1, 0)
-                read_header = npy.read_array_header_1_0 if first else npy.read_array_header_2_0
                 *_, dtype = read_header(file)
                 times_s = [np.empty(0)]
                 while block := file.read(_BLOCK_BYTES // dtype.itemsize * dtype.itemsize):
                     times_s.append(np.frombuffer(block, dtype)["capture_time"].astype(float))
     except (
         *(zipfile.BadZipFile, zlib.error, EOFError, RuntimeError),
-        *(ValueError, LookupError, ArithmeticError, TypeError, SyntaxError, TokenError),
+        *(ValueError, LookupError, ArithmeticError, TypeError),
     ):
         return None
     return np.concatenate(times_s)

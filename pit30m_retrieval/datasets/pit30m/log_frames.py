@@ -12,7 +12,7 @@ from pit30m_retrieval.datasets.pit30m import calibration, clock
 from pit30m_retrieval.datasets.pit30m.areas import partition_values
 from pit30m_retrieval.datasets.pit30m.layout import CRS, Log, read_if_there
 from pit30m_retrieval.frames import limits
-from pit30m_retrieval.frames.pit30m_clouds import read_npz
+from pit30m_retrieval.frames.npy import read_npz
 from pit30m_retrieval.frames.storage import is_url, list_folders
 from pit30m_retrieval.frames.table import INTRINSICS, QUATERNION, Sensor
 from pit30m_retrieval.geometry import geodesy, poses

@@ -13,6 +13,7 @@ from pit30m_retrieval.database.attachments import add_attachment
 from pit30m_retrieval.database.database import Database
 from pit30m_retrieval.errors import UserError
 from pit30m_retrieval.frames.loading import UnreadableFrameError
+from pit30m_retrieval.frames.npy import load_own_npz
 from pit30m_retrieval.progress import progress
 
 Geometry = dict[str, np.ndarray]
@@ -87,8 +88,7 @@ class GeometryStore:
         part = bisect_right(self._first_rows, row) - 1
         try:
             packed = self._parts[part][row - self._first_rows[part]].as_py()
-            with np.load(io.BytesIO(packed), allow_pickle=False) as arrays:
-                return dict(arrays)
+            return load_own_npz(packed)
         except Exception as error:  # damaged bytes surface as almost any error type
             path = self.database.attachment(self._part_name(self._first_rows[part]))
             raise _damaged(path) from error
