@@ -20,7 +20,7 @@ log = logging.getLogger(__name__)
 
 AUTO, EXACT = "auto", "exact"
 _SMALLEST_INDEXED_MAP, _SMALLEST_INDEXED_SEGMENT = 200_000, 20_000
-_MOST_LISTS = 1024
+_MOST_LISTS = 1024  # four times as many slow the build fourfold, and only halve a search
 _TRAINING_ROWS_PER_LIST, _FEWEST_TRAINING_ROWS = 40, 2**15
 _TRAINING_VALUES, _CHUNK_VALUES = 2**27, 2**24
 # The sample shrinks for a large segment, as each of its queries reads every row.
@@ -144,6 +144,11 @@ def _settings(index: Any) -> Iterator[tuple[str, int]]:
             yield f"nprobe={effort}", candidates
         else:
             yield f"efSearch={candidates}" if _takes(index, "efSearch") else "", candidates
+    # In a large city the lists no longer follow places, so the best match may lie in any of them.
+    lists = getattr(_inverted_file(index), "nlist", 0)
+    while effort < lists:
+        effort = min(effort * 3 // 2, lists)
+        yield f"nprobe={effort}", candidates
 
 
 def _takes(index: Any, parameter: str) -> bool:

@@ -167,3 +167,14 @@ def test_halves_are_rounded_and_widened_as_numpy_does():
     between = np.r_[(singles[1:] + singles[:-1]) / 2, singles * np.float32(1.0003)]
     with np.errstate(over="ignore"):
         np.testing.assert_array_equal(narrow(between, np.float16), between.astype(np.float16))
+
+
+def test_the_search_widens_to_all_lists_where_they_tell_little(tmp_path, monkeypatch):
+    monkeypatch.setattr(indexing, "_EFFORTS", (8,))
+    descriptors = np.random.default_rng(0).normal(size=(3200, 128)).astype(np.float32)
+    stored, queries = descriptors[:3000], descriptors[3000:]
+    database = Database.from_arrays(tmp_path, stored, stored[:, :2], index="IVF32,Flat")
+    (record,) = database.indexes
+    assert int(record.parameters.removeprefix("nprobe=")) > 16 and record.agreement >= 0.997
+    nearest = (np.square(stored).sum(axis=1) - 2 * queries @ stored.T).argmin(axis=1)
+    assert np.mean(database.search(queries).indices[:, 0] == nearest) >= 0.98
