@@ -16,7 +16,7 @@ trust_code: false
 
 camera:
   checkpoint: null  # replaces the model
-  size: [160, 96]  # width, height
+  size: [320, 192]  # width, height; half of this leaves too few keypoints to stay in lane
   model:
     clusters: 16  # a gallery is small
     keypoints: 500
@@ -28,7 +28,7 @@ sensors: [camera, lidar, both]
 light_steps: [0, 1, 2, 3, 4, 5, 6, 7, 8, 9, 10]  # in clear weather; each step halves the light
 weathers: [overcast, rain, fog, snow, dusk]
 delays_s: [0.2, 0.5, 1.0]  # each is driven in clear weather, uncorrected and corrected
-repeats: 5  # drives in each condition
+repeats: 3  # drives in each condition
 
 drive:
   speed_m_s: 4.0

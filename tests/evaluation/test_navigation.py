@@ -83,6 +83,7 @@ def test_a_short_drive_on_both_sensors(run_cli, tmp_path):
         "navigate",
         *("route_length_m=30", "repeats=1", "light_steps=[0,14]", "weathers=[]", "delays_s=[]"),
         *("sensors=[camera,both]", "drive.drift_deg_per_m=2", f"output_dir={tmp_path}"),
+        "camera.size=[160,96]",
     )
     assert result.code == 0, result.err
     metrics = json.loads((tmp_path / "metrics.json").read_text())

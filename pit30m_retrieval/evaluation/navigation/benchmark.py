@@ -37,7 +37,7 @@ class NavigationSettings(Settings):
     light_steps: tuple[Annotated[int, Field(ge=0, le=30)], ...] = tuple(range(11))
     weathers: tuple[str, ...] = ("overcast", "rain", "fog", "snow", "dusk")
     delays_s: tuple[PositiveFloat, ...] = (0.2, 0.5, 1.0)
-    repeats: PositiveInt = 5
+    repeats: PositiveInt = 3
     drive: DriveSettings = DriveSettings()
 
     @field_validator("weathers")
