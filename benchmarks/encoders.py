@@ -1,6 +1,6 @@
 """Every encoder at a small size, before and after a short training on the synthetic city.
 
-    python benchmarks/encoders.py [--steps N] [MODEL ...]
+    python benchmarks/encoders.py [MODEL ...]
 
 It shows that each one learns. The sizes are those of `experiment=smoke`, so it ranks nothing.
 The baseline of each row is its own untrained start.
@@ -24,16 +24,6 @@ from pit30m_retrieval.localization.retrieval import SearchSettings
 from pit30m_retrieval.models.encoder import new_encoder
 from pit30m_retrieval.simulation.recording import generate_city
 
-CAMERA = ["resnet50", "netvlad", "dinov2", "vlad", "densevlad"]
-LIDAR = [
-    "bev_resnet50",
-    "pointnet_max",
-    "pointnetvlad",
-    "pcan",
-    "sparse_voxel",
-    "bev_invariant",
-    "spectral",
-]
 RECIPE = [
     "experiment=smoke",
     "loss=infonce",
@@ -47,11 +37,33 @@ RECIPE = [
     "optimizer.lr=0.002",
     "optimizer.warmup_steps=10",
     "optimizer.schedule=cosine",
-    "validation.max_queries=40",
-    "validation.max_map_frames=160",
+    "trainer.max_steps=100",
+    "validation.max_queries=200",
+    "validation.max_map_frames=1000",
     "test_searches=[global]",
     "overwrite=true",
 ]
+# What each model changes in the recipe, chosen on the validation trips.
+CHANGES = {
+    "resnet50": "",
+    # From random weights, networks without batch norm collapse to one descriptor.
+    "netvlad": "model.backbone=resnet10",
+    "dinov2": "model.batch_norm=true optimizer.lr=0.0005 loss.temperature=0.15 "
+    "tuples.per_batch=24 trainer.max_steps=400",
+    "vlad": "",
+    "densevlad": "",
+    "bev_resnet50": "",
+    # Its descriptors start close together; spreading them for a warm loss discards detail.
+    "pointnet_max": "model.transforms=false optimizer.lr=0.0005 loss.temperature=0.005 "
+    "trainer.max_steps=400",
+    "pointnetvlad": "trainer.max_steps=150",
+    "pcan": "trainer.max_steps=150",
+    "sparse_voxel": "trainer.max_steps=200",
+    # Its start already tells far places apart, so only near negatives teach it anything.
+    "bev_invariant": "loss.temperature=0.02 tuples.positive_radius_m=1 tuples.negatives=1 "
+    "tuples.negative_min_m=2 tuples.negative_max_m=6 tuples.per_batch=16",
+    "spectral": "",
+}
 
 
 def untrained(spec: dict, table: Path, scratch: Path) -> dict | None:
@@ -75,19 +87,18 @@ def shares(metrics: dict | None) -> str:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("models", nargs="*", default=CAMERA + LIDAR)
-    parser.add_argument("--steps", type=int, default=100)
+    parser.add_argument("models", nargs="*", default=list(CHANGES))
     parser.add_argument("--folder", type=Path, default=Path("outputs/encoders"))
     options = parser.parse_args()
     table = options.folder / "city" / "frames.csv"
     if not table.exists():
-        generate_city(table.parent, trips_per_split=(4, 1, 2), route_length_m=120)
+        generate_city(table.parent, trips_per_split=(6, 3, 4), route_length_m=120)
     print(
         "| Model | Untrained, % within 1 m / 5 m | Trained or fitted | CPU s |\n|---|---|---|---|"
     )
     for model in options.models:
         folder, start_s = options.folder / model, time.process_time()
-        own = [f"model={model}", f"trainer.max_steps={options.steps}", f"output_dir={folder}"]
+        own = [f"model={model}", *CHANGES[model].split(), f"output_dir={folder}"]
         with contextlib.redirect_stdout(io.StringIO()):
             command(["train", *RECIPE, *own, f"data.path={table}"])
         cpu_s = time.process_time() - start_s
