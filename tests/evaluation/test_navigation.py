@@ -1,12 +1,17 @@
 import json
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
+from pit30m_retrieval.evaluation.navigation.benchmark import NavigationBenchmark, NavigationSettings
 from pit30m_retrieval.evaluation.navigation.driving import DriveSettings, drive
 from pit30m_retrieval.evaluation.navigation.pose_filter import Fix, PoseFilter
+from pit30m_retrieval.evaluation.navigation.rig import Rig
+from pit30m_retrieval.evaluation.navigation.simulator import Readings
+from pit30m_retrieval.geometry.poses import make_pose, rotation_from_yaw
 from pit30m_retrieval.simulation.streets import loop_route
 from pit30m_retrieval.simulation.vehicle import WheelOdometry, advance
 
@@ -93,6 +98,41 @@ def test_a_short_drive_on_both_sensors(run_cli, tmp_path):
     assert by_case["camera", 14]["failures"] == metrics["odometry"]["failures"]
     assert by_case["both", 14]["recall_pct"]["0.25 m, 2 deg"] > 90
     assert (tmp_path / "navigation.png").stat().st_size > 10_000
+
+
+def test_another_simulator_can_be_attached():
+    """Its sweeps spell out the pose, 0.3 m too far east in fog."""
+    origin_m = np.array([1000.0, -500.0, 12.0])
+
+    def stage(weather, light, seed):
+        bias = np.array([0.3 * (weather == "fog"), 0, 0])
+        return lambda pose, time_s, wanted: Readings(None, pose + bias)
+
+    def localize(points):
+        position_m = origin_m + points * [1, 1, 0]
+        return SimpleNamespace(
+            x=position_m[0],
+            xy=position_m[:2],
+            yaw_deg=np.degrees(points[2]),
+            T_world_sensor=make_pose(rotation_from_yaw(points[2]), position_m),
+            accepted=True,
+            registered=True,
+            sensor="lidar",
+            hypotheses=SimpleNamespace(sigma_m=[0.05]),
+        )
+
+    other = SimpleNamespace(
+        name="other", route=ROUTE, origin_m=origin_m, intrinsics=None, stage=stage
+    )
+    settings = NavigationSettings(
+        sensors=["lidar"], light_steps=[0], weathers=["fog"], delays_s=[], repeats=1
+    )
+    rig = Rig({"lidar": SimpleNamespace(localize=localize)}, other)
+    metrics = NavigationBenchmark(rig, settings).run()
+    clear, fog = metrics["conditions"]
+    assert (metrics["data"], clear["failures"]) == ("other", [0])
+    assert list(clear["recall_pct"].values()) == [100, 100, 100]
+    assert list(fog["recall_pct"].values()) == [0, 100, 100]
 
 
 def test_an_unknown_weather_is_named(run_cli, tmp_path):

@@ -9,6 +9,7 @@ from pit30m_retrieval.cli.jobs import UserPath, load_or_fit_encoder
 from pit30m_retrieval.datamodules.stream import LoaderSettings
 from pit30m_retrieval.errors import UserError
 from pit30m_retrieval.evaluation.navigation.benchmark import NavigationBenchmark, NavigationSettings
+from pit30m_retrieval.evaluation.navigation.city_simulator import CitySimulator
 from pit30m_retrieval.evaluation.navigation.rig import Rig
 from pit30m_retrieval.evaluation.printout import align_columns
 from pit30m_retrieval.files import write_json
@@ -54,8 +55,8 @@ def run(config: dict[str, Any]) -> None:
     gallery = _record_gallery(city, job)
     used = [name for name in ("camera", "lidar") if {name, "both"}.intersection(job.sensors)]
     localizers = {name: _make_localizer(name, gallery, job) for name in used}
-    rig = Rig(localizers, Camera(*job.camera.size), Lidar(*job.lidar.size))
-    metrics = NavigationBenchmark(city, rig, job).run()
+    simulator = CitySimulator(city, Camera(*job.camera.size), Lidar(*job.lidar.size))
+    metrics = NavigationBenchmark(Rig(localizers, simulator), job).run()
     write_json(job.output_dir / "metrics.json", metrics)
     draw_navigation(metrics, city, job.output_dir)
     print(_format(metrics))

@@ -1,6 +1,5 @@
 """Failures per kilometre and recall, over light, weather and delay (Suomela et al.)."""
 
-from dataclasses import replace
 from functools import partial
 from typing import Annotated, Any, Literal
 
@@ -12,14 +11,12 @@ from pit30m_retrieval.errors import check_choice
 from pit30m_retrieval.evaluation.metrics import MetricSettings
 from pit30m_retrieval.evaluation.navigation.driving import DriveSettings, Locate, drive
 from pit30m_retrieval.evaluation.navigation.rig import Rig
+from pit30m_retrieval.evaluation.navigation.simulator import Sense
 from pit30m_retrieval.evaluation.pose_metrics import pose_errors, summarise_poses
 from pit30m_retrieval.frames.table import FrameTable
 from pit30m_retrieval.progress import progress
 from pit30m_retrieval.settings import Settings
-from pit30m_retrieval.simulation.city import City
-from pit30m_retrieval.simulation.conditions import WEATHERS, Conditions
-from pit30m_retrieval.simulation.recording import CITY_ORIGIN_M
-from pit30m_retrieval.simulation.world import SENSOR_HEIGHT_M, World
+from pit30m_retrieval.simulation.conditions import WEATHERS
 
 NAVIGATION_FORMAT_VERSION = 1
 
@@ -49,11 +46,11 @@ class NavigationSettings(Settings):
 
 
 class NavigationBenchmark:
-    def __init__(self, city: City, rig: Rig, settings: NavigationSettings) -> None:
-        self.city = city
+    def __init__(self, rig: Rig, settings: NavigationSettings) -> None:
+        self.simulator = rig.simulator
         self.rig = rig
         self.settings = settings
-        self.length_m = settings.route_length_m or city.route.length_m
+        self.length_m = settings.route_length_m or self.simulator.route.length_m
 
     def run(self) -> dict[str, Any]:
         settings = self.settings
@@ -64,7 +61,7 @@ class NavigationBenchmark:
             results += self._in_conditions(weather, step, results)
         return {
             "format_version": NAVIGATION_FORMAT_VERSION,
-            "data": "the synthetic city",
+            "data": self.simulator.name,
             "protocol": {**settings.model_dump(mode="json"), "route_length_m": self.length_m},
             "odometry": self._drives(None, None, settings.drive),
             "conditions": results,
@@ -74,7 +71,7 @@ class NavigationBenchmark:
     def _in_conditions(
         self, weather: str, step: int, earlier: list[dict[str, Any]]
     ) -> list[dict[str, Any]]:
-        recall = self._recall(self._world(weather, step, 0))
+        recall = self._recall(self._stage(weather, step, 0))
         results = []
         for sensor in self.settings.sensors:
             # The light does not reach the LiDAR, so its drives would repeat exactly.
@@ -107,10 +104,10 @@ class NavigationBenchmark:
         for repeat in range(self.settings.repeats):
             locate: Locate | None = None
             if sensor and condition:
-                world = self._world(*condition, repeat)
-                locate = partial(self.rig.locate, sensor, world, settings.accepted_only)
+                sense = self._stage(*condition, repeat)
+                locate = partial(self.rig.locate, sensor, sense, settings.accepted_only)
             drives.append(
-                drive(self.city.route, self.length_m, locate, settings, self._seed(repeat))
+                drive(self.simulator.route, self.length_m, locate, settings, self._seed(repeat))
             )
         failures = [len(one.crashes_xy) for one in drives]
         return {
@@ -120,17 +117,16 @@ class NavigationBenchmark:
             "crashes_xy": np.concatenate([one.crashes_xy for one in drives]).round(2).tolist(),
         }
 
-    def _recall(self, world: World) -> dict[str, dict[str, float]]:
+    def _recall(self, sense: Sense) -> dict[str, dict[str, float]]:
         """On the route itself, so that every method sees the same views."""
-        route, settings = self.city.route, self.settings.drive
+        route, settings = self.simulator.route, self.settings.drive
         distances_m = np.arange(0, self.length_m, settings.speed_m_s / settings.fix_hz)
         poses = np.column_stack([route.position(distances_m), route.yaw_rad(distances_m)])
         estimates = [
-            self.rig.estimate(self.settings.sensors, world, pose, distance_m / settings.speed_m_s)
+            self.rig.estimate(self.settings.sensors, sense, pose, distance_m / settings.speed_m_s)
             for pose, distance_m in zip(poses, distances_m, strict=True)
         ]
-        x, y = (poses[:, :2] + CITY_ORIGIN_M[:2]).T
-        z = np.full(len(x), CITY_ORIGIN_M[2] + SENSOR_HEIGHT_M)
+        x, y, z = (poses * [1, 1, 0] + self.simulator.origin_m).T
         truth = FrameTable(pa.table({"x": x, "y": y, "z": z, "yaw_deg": np.degrees(poses[:, 2])}))
         recall: dict[str, dict[str, float]] = {}
         for sensor in self.settings.sensors:
@@ -142,10 +138,8 @@ class NavigationBenchmark:
             recall[sensor] = summary["within_pct"][_RECALL_PRESET]
         return recall
 
-    def _world(self, weather: str, step: int, repeat: int) -> World:
-        return World(
-            self.city, replace(Conditions.draw(weather, self._seed(repeat)), light=0.5**step)
-        )
+    def _stage(self, weather: str, step: int, repeat: int) -> Sense:
+        return self.simulator.stage(weather, 0.5**step, self._seed(repeat))
 
     def _seed(self, repeat: int) -> int:
         return 1000 * self.settings.seed + repeat
