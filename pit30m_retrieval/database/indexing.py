@@ -20,7 +20,7 @@ log = logging.getLogger(__name__)
 
 AUTO, EXACT = "auto", "exact"
 _SMALLEST_INDEXED_MAP, _SMALLEST_INDEXED_SEGMENT = 200_000, 20_000
-_MOST_LISTS = 1024  # four times as many slow the build fourfold, and only halve a search
+_MOST_LISTS = 1024  # 4,096 take four times as long to assign, and only halve a search
 _TRAINING_ROWS_PER_LIST, _FEWEST_TRAINING_ROWS = 40, 2**15
 _TRAINING_VALUES, _CHUNK_VALUES = 2**27, 2**24
 # The sample shrinks for a large segment, as each of its queries reads every row.
@@ -34,10 +34,8 @@ _CANDIDATES_PER_EFFORT = 8
 
 def check_index(index: str, dim: int, count: int) -> None:
     """Refuse now what would otherwise fail after the whole map is described."""
-    if index not in (AUTO, EXACT):
-        lists = getattr(_inverted_file(_untrained(index, dim)), "nlist", 0)
-        if lists > count:
-            raise UserError(f"index={index} has more lists than the {count} frames; use fewer")
+    if index not in (AUTO, EXACT) and _list_count(_untrained(index, dim)) > count:
+        raise UserError(f"index={index} has more lists than the {count} frames; use fewer")
 
 
 def choose_factory(count: int, dim: int, map_count: int) -> str | None:
@@ -94,6 +92,11 @@ def _inverted_file(index: Any) -> Any:
     return faiss().try_extract_index_ivf(index)
 
 
+def _list_count(index: Any) -> int:
+    """0 for an index that is no inverted file."""
+    return int(getattr(_inverted_file(index), "nlist", 0))
+
+
 def _fill(index: Any, descriptors: np.ndarray) -> None:
     count, dim = descriptors.shape
     if not index.is_trained:
@@ -138,17 +141,19 @@ def _tune(index: Any, factory: str, segment: Segment) -> IndexRecord:
 
 def _settings(index: Any) -> Iterator[tuple[str, int]]:
     """FAISS's search parameters and the candidates to re-rank, from cheap to thorough."""
-    for effort in _EFFORTS:
-        candidates = effort * _CANDIDATES_PER_EFFORT
-        if _inverted_file(index) is not None:
-            yield f"nprobe={effort}", candidates
-        else:
-            yield f"efSearch={candidates}" if _takes(index, "efSearch") else "", candidates
+    lists = _list_count(index)
+    if not lists:
+        is_graph = _takes(index, "efSearch")
+        for effort in _EFFORTS:
+            candidates = effort * _CANDIDATES_PER_EFFORT
+            yield f"efSearch={candidates}" if is_graph else "", candidates
+        return
+    probes = list(_EFFORTS)
     # In a large city the lists no longer follow places, so the best match may lie in any of them.
-    lists = getattr(_inverted_file(index), "nlist", 0)
-    while effort < lists:
-        effort = min(effort * 3 // 2, lists)
-        yield f"nprobe={effort}", candidates
+    while probes[-1] < lists:
+        probes.append(min(probes[-1] * 3 // 2, lists))
+    for count in probes:
+        yield f"nprobe={count}", min(count, _EFFORTS[-1]) * _CANDIDATES_PER_EFFORT
 
 
 def _takes(index: Any, parameter: str) -> bool:
