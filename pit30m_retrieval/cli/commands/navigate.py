@@ -10,7 +10,7 @@ from pit30m_retrieval.datamodules.stream import LoaderSettings
 from pit30m_retrieval.errors import UserError
 from pit30m_retrieval.evaluation.navigation.benchmark import NavigationBenchmark, NavigationSettings
 from pit30m_retrieval.evaluation.navigation.city_simulator import CitySimulator
-from pit30m_retrieval.evaluation.navigation.rig import Rig
+from pit30m_retrieval.evaluation.navigation.rig import Rig, physical_sensors
 from pit30m_retrieval.evaluation.printout import align_columns
 from pit30m_retrieval.files import write_json
 from pit30m_retrieval.frames.table import FrameTable
@@ -53,7 +53,7 @@ def run(config: dict[str, Any]) -> None:
     job = NavigateJob.parse(config)
     city = City(job.seed, job.blocks)
     gallery = _record_gallery(city, job)
-    used = [name for name in ("camera", "lidar") if {name, "both"}.intersection(job.sensors)]
+    used = sorted(physical_sensors(job.sensors))
     localizers = {name: _make_localizer(name, gallery, job) for name in used}
     simulator = CitySimulator(city, Camera(*job.camera.size), Lidar(*job.lidar.size))
     metrics = NavigationBenchmark(Rig(localizers, simulator), job).run()

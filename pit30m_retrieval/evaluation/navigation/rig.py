@@ -15,6 +15,11 @@ _MIN_SIGMA_M = 0.05
 _REGISTERED_SIGMA_DEG, _RETRIEVED_SIGMA_DEG = 1.0, 10.0
 
 
+def physical_sensors(sensors: Collection[str]) -> frozenset[str]:
+    """Which of `camera` and `lidar` these answers need."""
+    return frozenset(("camera", "lidar") if "both" in sensors else sensors)
+
+
 class Rig:
     """`localizers` has `camera`, `lidar` or both, on maps recorded with the simulator's sensors."""
 
@@ -26,7 +31,7 @@ class Rig:
         self, sensors: Collection[str], sense: Sense, pose: np.ndarray, time_s: float
     ) -> dict[str, Estimate]:
         """By `camera`, by `lidar` and, where `sensors` has it, by `both`."""
-        wanted = frozenset(("camera", "lidar") if "both" in sensors else sensors)
+        wanted = physical_sensors(sensors)
         image, points = sense(pose, time_s, wanted)
         found, intrinsics = {}, self.simulator.intrinsics
         if "camera" in wanted:
