@@ -24,10 +24,7 @@ def describe_tables(paths, overrides):
     from pit30m_retrieval.cli.hydra_app import compose
     from pit30m_retrieval.datamodules.encoding import encode_frames
 
-    configs = [compose("export", [*overrides, f"data.path={path}"]) for path in paths]
-    for config in configs:
-        del config["database"]  # the command takes this one itself
-    jobs = [ExportJob.parse(config) for config in configs]
+    jobs = [ExportJob.parse(compose("export", [*overrides, f"data.path={path}"])) for path in paths]
     pairs = [benchmark_frames(job.data.read()) for job in jobs]
     encoder, loader = jobs[0].make_encoder(pairs[0][0]), jobs[0].loader
     return [

@@ -21,6 +21,7 @@ from pit30m_retrieval.models.encoder import Encoder, build_encoder
 
 
 class ExportJob(EncoderJob):
+    database: None  # with one, `run` only adds geometry, and makes no job
     descriptors: UserPath | None
     refine: dict[str, Any]
     dtype: Literal["float32", "float16"]
@@ -33,7 +34,7 @@ class ExportJob(EncoderJob):
 
 
 def run(config: dict[str, Any]) -> None:
-    if (stored := config.pop("database")) is not None:
+    if (stored := config["database"]) is not None:
         _add_geometry(Path(str(stored)).expanduser(), config)
         return
     if config["verify"] is True and config["data"].get("path") is None:
