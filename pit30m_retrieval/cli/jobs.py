@@ -9,17 +9,17 @@ from typing import Annotated, Any
 import torch
 from pydantic import AfterValidator, NonNegativeInt
 
-from pit30m_retrieval import ranks
 from pit30m_retrieval.cli.console import start_logging
 from pit30m_retrieval.datamodules.encoding import frame_sampler
 from pit30m_retrieval.datamodules.stream import LoaderSettings
 from pit30m_retrieval.datasets.source import DataSource
+from pit30m_retrieval.distributed import ranks
+from pit30m_retrieval.distributed.launch import Hardware, launch
 from pit30m_retrieval.errors import UserError
 from pit30m_retrieval.frames.table import FrameTable
 from pit30m_retrieval.models.checkpoint import load_encoder
 from pit30m_retrieval.models.encoder import Encoder, new_encoder
 from pit30m_retrieval.settings import Settings
-from pit30m_retrieval.training.launch import Hardware, launch
 
 log = logging.getLogger(__name__)
 

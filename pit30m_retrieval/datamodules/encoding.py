@@ -7,7 +7,6 @@ from dataclasses import dataclass
 import numpy as np
 import torch
 
-from pit30m_retrieval import ranks
 from pit30m_retrieval.datamodules.stream import (
     FrameBatch,
     FrameDataset,
@@ -15,6 +14,7 @@ from pit30m_retrieval.datamodules.stream import (
     in_batches,
     make_loader,
 )
+from pit30m_retrieval.distributed import ranks
 from pit30m_retrieval.errors import UserError
 from pit30m_retrieval.frames.table import FrameTable
 from pit30m_retrieval.models.encoder import Encoder, SampleFrames

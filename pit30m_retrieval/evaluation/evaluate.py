@@ -7,9 +7,9 @@ from pathlib import Path
 
 import numpy as np
 
-from pit30m_retrieval import ranks
 from pit30m_retrieval.database.database import Database
 from pit30m_retrieval.datamodules.stream import LoaderSettings
+from pit30m_retrieval.distributed import ranks
 from pit30m_retrieval.errors import UserError
 from pit30m_retrieval.evaluation.metrics import MetricSettings
 from pit30m_retrieval.evaluation.scoring import Evaluation, score

@@ -10,7 +10,6 @@ from typing import Literal
 
 from filelock import FileLock, Timeout
 
-from pit30m_retrieval import ranks
 from pit30m_retrieval.database.appending import fit_to_map
 from pit30m_retrieval.database.database import Database
 from pit30m_retrieval.database.indexing import AUTO, check_index
@@ -20,6 +19,7 @@ from pit30m_retrieval.database.transaction import check_destination, explain_wri
 from pit30m_retrieval.database.writer import DatabaseWriter, map_to_extend
 from pit30m_retrieval.datamodules.encoding import EncodedBatch, encode_batches
 from pit30m_retrieval.datamodules.stream import LoaderSettings
+from pit30m_retrieval.distributed import ranks
 from pit30m_retrieval.errors import UserError
 from pit30m_retrieval.frames.splits import require_positions
 from pit30m_retrieval.frames.table import FrameTable

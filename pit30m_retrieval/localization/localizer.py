@@ -12,6 +12,7 @@ from pit30m_retrieval.database.database import Database
 from pit30m_retrieval.database.inputs import as_positions
 from pit30m_retrieval.datamodules.encoding import EncodedBatch, encode_batches
 from pit30m_retrieval.datamodules.stream import LoaderSettings
+from pit30m_retrieval.distributed.ranks import choose_device
 from pit30m_retrieval.errors import UserError
 from pit30m_retrieval.frames.loading import as_image, as_points
 from pit30m_retrieval.frames.table import FrameTable, Sensor
@@ -22,7 +23,6 @@ from pit30m_retrieval.localization.refinement.choice import build_refiner, kept_
 from pit30m_retrieval.localization.refinement.refiner import Reading, Refiner
 from pit30m_retrieval.localization.retrieval import SearchSettings, add_hypotheses, retrieve
 from pit30m_retrieval.models.encoder import Encoder, UnusableReadingError
-from pit30m_retrieval.ranks import choose_device
 
 # A global search reads the whole map, so queries are searched many at a time.
 _QUERIES_PER_SEARCH = 2048

@@ -6,7 +6,7 @@ from pathlib import Path
 
 from pytorch_lightning.loggers import CSVLogger, Logger, WandbLogger
 
-from pit30m_retrieval import ranks
+from pit30m_retrieval.distributed import ranks
 from pit30m_retrieval.errors import UserError, import_extra
 from pit30m_retrieval.training.settings import LoggerSettings, TrainingSettings
 

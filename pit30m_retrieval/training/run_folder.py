@@ -7,12 +7,11 @@ from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
-from pit30m_retrieval import ranks
+from pit30m_retrieval.distributed import ranks, slurm
 from pit30m_retrieval.errors import UserError
 from pit30m_retrieval.frames.table import FrameTable
 from pit30m_retrieval.models.checkpoint import read_checkpoint, save_checkpoint
 from pit30m_retrieval.models.encoder import Encoder
-from pit30m_retrieval.training import slurm
 from pit30m_retrieval.training.settings import TrainingSettings
 
 # With any of these changed it is another run. Length, hardware and logging may change.

@@ -7,9 +7,9 @@ from pydantic import NonNegativeFloat, NonNegativeInt, PositiveFloat, PositiveIn
 from pit30m_retrieval.datamodules.augment import Augmentation
 from pit30m_retrieval.datamodules.stream import LoaderSettings
 from pit30m_retrieval.datamodules.tuples import TupleRules
+from pit30m_retrieval.distributed.launch import Hardware
 from pit30m_retrieval.evaluation.metrics import MetricSettings
 from pit30m_retrieval.settings import Settings
-from pit30m_retrieval.training.launch import Hardware
 from pit30m_retrieval.training.mining import MiningSettings
 
 

@@ -13,7 +13,7 @@ from typing import Any
 import torch
 from pytorch_lightning import Callback, LightningModule, Trainer
 
-from pit30m_retrieval import ranks
+from pit30m_retrieval.distributed import ranks
 from pit30m_retrieval.models.encoder import Encoder
 from pit30m_retrieval.progress import progress
 from pit30m_retrieval.training.health import HealthMonitor

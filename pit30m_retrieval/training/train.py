@@ -13,11 +13,11 @@ from pytorch_lightning.plugins.environments import LightningEnvironment, TorchEl
 from pytorch_lightning.strategies import DDPStrategy
 from pytorch_lightning.utilities.warnings import PossibleUserWarning
 
-from pit30m_retrieval import ranks
 from pit30m_retrieval.datamodules.encoding import frame_sampler
 from pit30m_retrieval.datamodules.module import FrameDataModule
 from pit30m_retrieval.datamodules.sampler import TupleSampler
 from pit30m_retrieval.datamodules.tuples import TupleSource
+from pit30m_retrieval.distributed import ranks
 from pit30m_retrieval.errors import UserError
 from pit30m_retrieval.files import write_json
 from pit30m_retrieval.frames.splits import training_frames

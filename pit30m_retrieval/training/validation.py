@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 from scipy.spatial import KDTree
 
-from pit30m_retrieval import ranks
+from pit30m_retrieval.distributed import ranks
 from pit30m_retrieval.evaluation.evaluate import check_benchmark, evaluate
 from pit30m_retrieval.frames.splits import TrainingFrames, require_positions
 from pit30m_retrieval.frames.table import FrameTable

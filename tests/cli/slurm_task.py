@@ -5,8 +5,8 @@ import sys
 
 import torch
 
-from pit30m_retrieval import ranks
 from pit30m_retrieval.cli.main import main
+from pit30m_retrieval.distributed import ranks
 from pit30m_retrieval.models.checkpoint import fingerprint
 from pit30m_retrieval.models.cnn import CnnEncoder
 from pit30m_retrieval.training.validation import Validator

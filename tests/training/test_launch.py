@@ -2,9 +2,9 @@ import os
 
 import pytest
 
+from pit30m_retrieval.distributed import launch as launching
+from pit30m_retrieval.distributed.launch import Hardware, launch
 from pit30m_retrieval.errors import UserError
-from pit30m_retrieval.training import launch as launching
-from pit30m_retrieval.training.launch import Hardware, launch
 
 SIXTH_OF_EIGHT = {
     "SLURM_JOB_ID": "1230042",

@@ -7,6 +7,7 @@ from pit30m_retrieval.database.npy_descriptors import read_queries
 from pit30m_retrieval.datamodules.encoding import encode_frames
 from pit30m_retrieval.datamodules.stream import LoaderSettings
 from pit30m_retrieval.datasets.source import DataSource
+from pit30m_retrieval.distributed.launch import Hardware
 from pit30m_retrieval.errors import UserError, import_extra
 from pit30m_retrieval.frames.splits import query_frames
 from pit30m_retrieval.localization.export import encoder_of
@@ -15,7 +16,6 @@ from pit30m_retrieval.localization.retrieval import SearchSettings
 from pit30m_retrieval.models.checkpoint import load_encoder
 from pit30m_retrieval.models.onnx_export import export_onnx
 from pit30m_retrieval.settings import Settings
-from pit30m_retrieval.training.launch import Hardware
 
 
 class ConvertJob(Settings):

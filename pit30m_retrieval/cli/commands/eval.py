@@ -1,10 +1,10 @@
 from contextlib import ExitStack
 from typing import Any, Literal
 
-from pit30m_retrieval import ranks
 from pit30m_retrieval.cli.jobs import EncoderJob, run_on_ranks
 from pit30m_retrieval.cli.localizing import LocalizingJob, UserPaths
 from pit30m_retrieval.cli.run_pairs import compare_runs, has_run_pairs
+from pit30m_retrieval.distributed import ranks
 from pit30m_retrieval.errors import UserError
 from pit30m_retrieval.evaluation.evaluate import check_benchmark, count_unreadable, temporary_map
 from pit30m_retrieval.evaluation.metrics import MetricSettings

@@ -1,8 +1,8 @@
 from typing import Any
 
-from pit30m_retrieval import ranks
 from pit30m_retrieval.cli.jobs import run_on_ranks
 from pit30m_retrieval.cli.localizing import LocalizingJob
+from pit30m_retrieval.distributed import ranks
 from pit30m_retrieval.errors import UserError
 from pit30m_retrieval.evaluation.printout import format_counts
 from pit30m_retrieval.frames.csv_output import write_csv

@@ -5,9 +5,9 @@ from typing import Any
 
 from pydantic import NonNegativeFloat
 
-from pit30m_retrieval import ranks
 from pit30m_retrieval.cli.jobs import EncoderJob, run_on_ranks
 from pit30m_retrieval.datamodules.encoding import encode_frames
+from pit30m_retrieval.distributed import ranks
 from pit30m_retrieval.evaluation.submaps.adjacency import CombinedRule
 from pit30m_retrieval.evaluation.submaps.scoring import format_submaps, score_submaps
 from pit30m_retrieval.evaluation.submaps.truth import TruthSettings, find_truth

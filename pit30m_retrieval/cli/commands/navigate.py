@@ -7,6 +7,7 @@ from pydantic import PositiveFloat, PositiveInt
 
 from pit30m_retrieval.cli.jobs import UserPath, load_or_fit_encoder
 from pit30m_retrieval.datamodules.stream import LoaderSettings
+from pit30m_retrieval.distributed.ranks import choose_device
 from pit30m_retrieval.errors import UserError
 from pit30m_retrieval.evaluation.navigation.benchmark import NavigationBenchmark, NavigationSettings
 from pit30m_retrieval.evaluation.navigation.city_simulator import CitySimulator
@@ -19,7 +20,6 @@ from pit30m_retrieval.localization.export import export_map
 from pit30m_retrieval.localization.localizer import Localizer
 from pit30m_retrieval.localization.refinement.choice import build_refiner, keep_geometry
 from pit30m_retrieval.localization.retrieval import SearchSettings
-from pit30m_retrieval.ranks import choose_device
 from pit30m_retrieval.report.navigation_figures import draw_navigation
 from pit30m_retrieval.settings import Settings
 from pit30m_retrieval.simulation.camera import Camera

@@ -3,11 +3,11 @@ import shlex
 from pathlib import Path
 from typing import Any, Literal
 
-from pit30m_retrieval import ranks
 from pit30m_retrieval.cli.hydra_app import compose, typed_overrides
 from pit30m_retrieval.cli.jobs import UserPath, run_on_ranks
 from pit30m_retrieval.cli.run_pairs import compare_runs, has_run_pairs
 from pit30m_retrieval.datasets.source import DataSource
+from pit30m_retrieval.distributed import ranks
 from pit30m_retrieval.errors import UserError
 from pit30m_retrieval.evaluation.evaluate import check_benchmark, evaluate_each
 from pit30m_retrieval.evaluation.metrics import MetricSettings

@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from pit30m_retrieval import ranks
 from pit30m_retrieval.datamodules.stream import LoaderSettings
+from pit30m_retrieval.distributed import ranks
 from pit30m_retrieval.errors import UserError
 from pit30m_retrieval.frames.loading import (
     UnreadableFrameError,

@@ -10,10 +10,10 @@ from typing import Any
 import numpy as np
 import torch
 
+from pit30m_retrieval.distributed.ranks import choose_device
 from pit30m_retrieval.errors import UserError, import_extra
 from pit30m_retrieval.localization.refinement.views.features import Extractor, Features
 from pit30m_retrieval.models.checkpoint import load_tensors
-from pit30m_retrieval.ranks import choose_device
 
 _DESCRIPTOR_SCALE = 256  # of unit vectors, whose entries stay within a half
 _MIN_SIDE = 32

@@ -15,10 +15,10 @@ import torch.multiprocessing
 from pydantic import PositiveInt
 from torch.multiprocessing.spawn import ProcessException
 
+from pit30m_retrieval.distributed.ranks import choose_device
+from pit30m_retrieval.distributed.slurm import scheduled_task
 from pit30m_retrieval.errors import UserError
-from pit30m_retrieval.ranks import choose_device
 from pit30m_retrieval.settings import Settings
-from pit30m_retrieval.training.slurm import scheduled_task
 
 # The other ranks wait while the first fits a whitening or searches a whole city.
 _LONGEST_WAIT = timedelta(hours=1)

@@ -1,0 +1,1 @@
+"""Jobs of several processes: ranks, launching them, and SLURM."""
