@@ -12,8 +12,8 @@ from pit30m_retrieval.database.indexing import AUTO
 from pit30m_retrieval.database.inputs import as_matrix, narrow, non_finite_rows
 from pit30m_retrieval.database.writer import DatabaseWriter
 from pit30m_retrieval.errors import UserError
-from pit30m_retrieval.frames.npy import map_npy
 from pit30m_retrieval.frames.splits import map_frames, query_frames
+from pit30m_retrieval.frames.storage.npy import map_npy
 from pit30m_retrieval.frames.table import FrameTable
 
 _BATCH_VALUES = 2**24

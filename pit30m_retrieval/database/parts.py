@@ -16,7 +16,7 @@ from pit30m_retrieval.database.manifest import MANIFEST_NAME, Manifest
 from pit30m_retrieval.database.transaction import PARTS_NAME
 from pit30m_retrieval.errors import UserError
 from pit30m_retrieval.files import write_aside, write_text
-from pit30m_retrieval.frames.npy import load_own_npz
+from pit30m_retrieval.frames.storage.npy import load_own_npz
 from pit30m_retrieval.frames.table import FrameTable
 
 Piece = tuple[np.ndarray, np.ndarray]  # a mask of readable frames, and a descriptor for each

@@ -10,7 +10,7 @@ import pyarrow as pa
 
 from pit30m_retrieval.database.index import SegmentIndex
 from pit30m_retrieval.database.manifest import STORED_DTYPES, Manifest, damaged
-from pit30m_retrieval.frames.npy import map_npy
+from pit30m_retrieval.frames.storage.npy import map_npy
 
 DESCRIPTORS_NAME = "descriptors.npy"
 

@@ -14,9 +14,9 @@ from torch.utils.data import DataLoader, Dataset
 
 from pit30m_retrieval.datamodules.augment import Augmentation
 from pit30m_retrieval.errors import UserError
-from pit30m_retrieval.frames.blank import why_blank
 from pit30m_retrieval.frames.loading import UnreadableFrameError, load_reading
-from pit30m_retrieval.frames.storage import URL_PATTERN, fetching_ahead
+from pit30m_retrieval.frames.sensors.blank import why_blank
+from pit30m_retrieval.frames.storage.access import URL_PATTERN, fetching_ahead
 from pit30m_retrieval.frames.table import FrameTable
 from pit30m_retrieval.models.encoder import Encoder, UnusableReadingError
 from pit30m_retrieval.settings import Settings

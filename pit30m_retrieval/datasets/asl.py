@@ -11,9 +11,9 @@ from pit30m_retrieval.datasets.folders import paths_in
 from pit30m_retrieval.datasets.timing import poses_at
 from pit30m_retrieval.datasets.trips import Trip, make_trip, pose_columns, present
 from pit30m_retrieval.errors import UserError
-from pit30m_retrieval.frames.number_rows import read_content, read_number_rows
-from pit30m_retrieval.frames.pose_layouts import EUROC, find_layout
-from pit30m_retrieval.frames.text import decode_text
+from pit30m_retrieval.frames.parsing.number_rows import read_content, read_number_rows
+from pit30m_retrieval.frames.parsing.pose_layouts import EUROC, find_layout
+from pit30m_retrieval.frames.parsing.text import decode_text
 from pit30m_retrieval.frames.trajectories import Trajectory, from_rows
 
 log = logging.getLogger(__name__)

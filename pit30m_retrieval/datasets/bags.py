@@ -11,7 +11,7 @@ from pit30m_retrieval.datasets.prepared import save_frame
 from pit30m_retrieval.datasets.ros_messages import frame_name, pose_values, stamp_ns
 from pit30m_retrieval.datasets.ros_transforms import Link, TransformTree
 from pit30m_retrieval.errors import UserError, import_extra
-from pit30m_retrieval.frames.storage import describe
+from pit30m_retrieval.frames.storage.access import describe
 from pit30m_retrieval.progress import progress
 
 NO_TOPIC = "none"

@@ -9,10 +9,10 @@ import numpy as np
 import yaml
 
 from pit30m_retrieval.errors import UserError
-from pit30m_retrieval.frames.number_rows import read_content
-from pit30m_retrieval.frames.storage import describe
+from pit30m_retrieval.frames.parsing.number_rows import read_content
+from pit30m_retrieval.frames.parsing.text import decode_text
+from pit30m_retrieval.frames.storage.access import describe
 from pit30m_retrieval.frames.table import DISTORTION, INTRINSICS
-from pit30m_retrieval.frames.text import decode_text
 from pit30m_retrieval.geometry.poses import invert_pose
 
 _MAX_BYTES = 2**20

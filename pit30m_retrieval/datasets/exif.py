@@ -10,7 +10,7 @@ from typing import Any
 from PIL import Image
 from PIL.ExifTags import GPS, IFD, Base
 
-from pit30m_retrieval.frames.images import FORMATS
+from pit30m_retrieval.frames.sensors.images import FORMATS
 
 _FILM_DIAGONAL_MM = math.hypot(36, 24)
 _BAD_TAG = (LookupError, TypeError, ValueError, ZeroDivisionError)

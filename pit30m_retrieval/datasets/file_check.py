@@ -6,9 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from pit30m_retrieval.frames.blank import why_blank
 from pit30m_retrieval.frames.loading import UnreadableFrameError, load_reading
-from pit30m_retrieval.frames.storage import fetching_ahead
+from pit30m_retrieval.frames.sensors.blank import why_blank
+from pit30m_retrieval.frames.storage.access import fetching_ahead
 from pit30m_retrieval.frames.table import FrameTable, Sensor
 from pit30m_retrieval.progress import progress
 

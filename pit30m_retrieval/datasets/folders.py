@@ -6,7 +6,7 @@ from collections.abc import Callable, Collection, Iterator
 from pathlib import Path
 
 from pit30m_retrieval.errors import UserError
-from pit30m_retrieval.frames.storage import is_url
+from pit30m_retrieval.frames.storage.access import is_url
 
 IMAGE_SUFFIXES = (".jpg", ".jpeg", ".png", ".webp", ".tif", ".tiff", ".bmp", ".ppm", ".pgm")
 

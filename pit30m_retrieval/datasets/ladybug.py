@@ -11,9 +11,9 @@ from pit30m_retrieval.datasets.folders import find_near
 from pit30m_retrieval.datasets.prepared import encode_png, prepared_folder, save_frame
 from pit30m_retrieval.datasets.trips import poses_from_euler
 from pit30m_retrieval.errors import UserError
-from pit30m_retrieval.frames.images import upright_intrinsics
 from pit30m_retrieval.frames.loading import UnreadableFrameError, load_reading
-from pit30m_retrieval.frames.number_rows import parse_number_rows, read_content
+from pit30m_retrieval.frames.parsing.number_rows import parse_number_rows, read_content
+from pit30m_retrieval.frames.sensors.images import upright_intrinsics
 from pit30m_retrieval.frames.table import INTRINSICS, FrameTable
 from pit30m_retrieval.geometry.poses import make_pose, rotation_from_yaw
 from pit30m_retrieval.progress import progress

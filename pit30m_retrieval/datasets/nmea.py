@@ -7,7 +7,7 @@ from pathlib import Path
 
 import numpy as np
 
-from pit30m_retrieval.frames.number_rows import read_content
+from pit30m_retrieval.frames.parsing.number_rows import read_content
 
 _DAY_NS = 86_400 * 10**9
 _GGA = re.compile(

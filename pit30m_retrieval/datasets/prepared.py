@@ -12,7 +12,7 @@ from filelock import FileLock
 from pit30m_retrieval.datasets.trips import Trip
 from pit30m_retrieval.errors import UserError
 from pit30m_retrieval.files import write_aside
-from pit30m_retrieval.frames.disk_cache import FOLDER_VARIABLE, cache_folder
+from pit30m_retrieval.frames.storage.disk_cache import FOLDER_VARIABLE, cache_folder
 
 _VERSION = 1  # raise it when the same input is prepared differently
 _ELSEWHERE = f"set {FOLDER_VARIABLE} to another folder"

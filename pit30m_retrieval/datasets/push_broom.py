@@ -9,11 +9,11 @@ import numpy as np
 from pit30m_retrieval.datasets.timing import poses_at
 from pit30m_retrieval.datasets.trips import T_ENU_NED, numbered_files, poses_from_euler
 from pit30m_retrieval.errors import UserError
-from pit30m_retrieval.frames import limits
-from pit30m_retrieval.frames.cells import to_numbers
-from pit30m_retrieval.frames.csv_input import parse_csv
-from pit30m_retrieval.frames.number_rows import read_content
-from pit30m_retrieval.frames.timestamps import to_timestamps_ns
+from pit30m_retrieval.frames.parsing.cells import to_numbers
+from pit30m_retrieval.frames.parsing.csv_input import parse_csv
+from pit30m_retrieval.frames.parsing.number_rows import read_content
+from pit30m_retrieval.frames.parsing.timestamps import to_timestamps_ns
+from pit30m_retrieval.frames.storage import limits
 from pit30m_retrieval.frames.trajectories import Trajectory
 from pit30m_retrieval.geometry.poses import invert_pose, make_pose, rotation_from_yaw, yaw_of
 

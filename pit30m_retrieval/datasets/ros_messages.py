@@ -7,8 +7,8 @@ import numpy as np
 from pit30m_retrieval.datasets.calibration import camera_columns, pinhole_of
 from pit30m_retrieval.datasets.prepared import encode_png
 from pit30m_retrieval.errors import UserError
-from pit30m_retrieval.frames import limits
-from pit30m_retrieval.frames.clouds import INTENSITY_FIELDS
+from pit30m_retrieval.frames.sensors.clouds import INTENSITY_FIELDS
+from pit30m_retrieval.frames.storage import limits
 
 _FIELD_TYPES = dict(enumerate(["i1", "u1", "i2", "u2", "i4", "u4", "f4", "f8"], start=1))
 # A channel's type, the count of channels, and OpenCV's conversion to its own order.

@@ -18,7 +18,7 @@ from pit30m_retrieval.evaluation.metrics import (
 )
 from pit30m_retrieval.evaluation.pose_metrics import pose_errors, summarise_poses
 from pit30m_retrieval.files import write_json
-from pit30m_retrieval.frames.csv_output import write_csv
+from pit30m_retrieval.frames.parsing.csv_output import write_csv
 from pit30m_retrieval.frames.table import FrameTable
 from pit30m_retrieval.localization.drives import Answers
 from pit30m_retrieval.localization.predictions import (

@@ -8,16 +8,16 @@ from typing import Any
 import numpy as np
 
 from pit30m_retrieval.errors import UserError
-from pit30m_retrieval.frames import limits
-from pit30m_retrieval.frames.clouds import CLOUD_PARSERS, as_points, points_from_bev
-from pit30m_retrieval.frames.distortion import undistort
-from pit30m_retrieval.frames.images import (
+from pit30m_retrieval.frames.sensors.clouds import CLOUD_PARSERS, as_points, points_from_bev
+from pit30m_retrieval.frames.sensors.distortion import undistort
+from pit30m_retrieval.frames.sensors.images import (
     as_image,
     decode_image,
     decode_reduced,
     upright_intrinsics,
 )
-from pit30m_retrieval.frames.storage import describe, read_bytes, without_query
+from pit30m_retrieval.frames.storage import limits
+from pit30m_retrieval.frames.storage.access import describe, read_bytes, without_query
 from pit30m_retrieval.frames.table import INTRINSICS, Sensor
 
 __all__ = [

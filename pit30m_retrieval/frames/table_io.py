@@ -10,12 +10,13 @@ import pyarrow.parquet as pq
 
 from pit30m_retrieval.errors import UserError
 from pit30m_retrieval.files import write_aside
-from pit30m_retrieval.frames import limits, positions
-from pit30m_retrieval.frames.cells import Origin
-from pit30m_retrieval.frames.csv_input import parse_csv
-from pit30m_retrieval.frames.csv_output import write_csv
-from pit30m_retrieval.frames.normalise import folder_prefix, normalise
-from pit30m_retrieval.frames.storage import describe, is_url, read_bytes, without_query
+from pit30m_retrieval.frames.parsing import positions
+from pit30m_retrieval.frames.parsing.cells import Origin
+from pit30m_retrieval.frames.parsing.csv_input import parse_csv
+from pit30m_retrieval.frames.parsing.csv_output import write_csv
+from pit30m_retrieval.frames.parsing.normalise import folder_prefix, normalise
+from pit30m_retrieval.frames.storage import limits
+from pit30m_retrieval.frames.storage.access import describe, is_url, read_bytes, without_query
 from pit30m_retrieval.frames.table import SENSORS, FrameTable
 
 _PARQUET_MAGIC = b"PAR1"

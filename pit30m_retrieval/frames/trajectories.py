@@ -8,10 +8,14 @@ import numpy as np
 
 from pit30m_retrieval.errors import UserError
 from pit30m_retrieval.files import write_text
-from pit30m_retrieval.frames.cells import Origin
-from pit30m_retrieval.frames.number_rows import NumberRows, parse_number_rows, read_content
-from pit30m_retrieval.frames.pose_layouts import PoseLayout, find_layout, names_table_columns
-from pit30m_retrieval.frames.storage import is_url
+from pit30m_retrieval.frames.parsing.cells import Origin
+from pit30m_retrieval.frames.parsing.number_rows import NumberRows, parse_number_rows, read_content
+from pit30m_retrieval.frames.parsing.pose_layouts import (
+    PoseLayout,
+    find_layout,
+    names_table_columns,
+)
+from pit30m_retrieval.frames.storage.access import is_url
 from pit30m_retrieval.frames.table_io import read_table
 from pit30m_retrieval.geometry import poses
 

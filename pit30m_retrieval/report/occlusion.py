@@ -11,9 +11,9 @@ import numpy as np
 from PIL import Image
 
 from pit30m_retrieval.errors import UserError
-from pit30m_retrieval.frames import limits
-from pit30m_retrieval.frames.npy import parse_npy
-from pit30m_retrieval.frames.storage import describe, is_url, read_bytes, without_query
+from pit30m_retrieval.frames.storage import limits
+from pit30m_retrieval.frames.storage.access import describe, is_url, read_bytes, without_query
+from pit30m_retrieval.frames.storage.npy import parse_npy
 from pit30m_retrieval.frames.table import FrameTable, Sensor
 from pit30m_retrieval.progress import progress
 

@@ -15,9 +15,9 @@ import pyarrow.parquet as pq
 
 from pit30m_retrieval.errors import UserError
 from pit30m_retrieval.files import write_aside
-from pit30m_retrieval.frames import limits
-from pit30m_retrieval.frames.npy import parse_npy
-from pit30m_retrieval.frames.storage import describe
+from pit30m_retrieval.frames.storage import limits
+from pit30m_retrieval.frames.storage.access import describe
+from pit30m_retrieval.frames.storage.npy import parse_npy
 from pit30m_retrieval.frames.table import FrameTable
 
 ARCHIVE_NAME = "report-data.zip"

@@ -5,7 +5,7 @@ from typing import Annotated, Literal
 
 from pydantic import Field, NonNegativeInt, PositiveFloat, field_validator
 
-from pit30m_retrieval.frames.storage import is_url
+from pit30m_retrieval.frames.storage.access import is_url
 from pit30m_retrieval.settings import Settings
 
 _Latitude = Annotated[float, Field(ge=-90, le=90)]

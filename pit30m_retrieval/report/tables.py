@@ -6,7 +6,7 @@ from pathlib import Path
 import pyarrow as pa
 
 from pit30m_retrieval.files import write_text
-from pit30m_retrieval.frames.csv_output import write_csv
+from pit30m_retrieval.frames.parsing.csv_output import write_csv
 from pit30m_retrieval.report.analysis.results import Cell, ResultsTable
 from pit30m_retrieval.report.text import DASH
 

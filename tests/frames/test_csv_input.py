@@ -3,7 +3,7 @@ import gzip
 import pytest
 
 from pit30m_retrieval.errors import UserError
-from pit30m_retrieval.frames.text import decode_text
+from pit30m_retrieval.frames.parsing.text import decode_text
 
 HEADER = "image,trip,x,y,split,speed\n"
 ROWS = "März/a.jpg,007,584123.125,4477000.5,train,1.5\nb.jpg,008,-0.25,12.125,test,\n"

@@ -3,13 +3,13 @@ import pytest
 from PIL import ExifTags, Image
 
 from pit30m_retrieval.errors import UserError
-from pit30m_retrieval.frames import limits
 from pit30m_retrieval.frames.loading import (
     UnreadableFrameError,
     as_image,
     load_image_with_intrinsics,
     load_reading,
 )
+from pit30m_retrieval.frames.storage import limits
 
 GREY = np.array([[0, 51, 102], [153, 204, 255]], dtype=np.uint8)
 RGB = np.dstack([GREY] * 3)

@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 
 import pit30m_retrieval
-from pit30m_retrieval.frames import npy
+from pit30m_retrieval.frames.storage import npy
 
 VALUES = np.arange(6.0).reshape(2, 3)
 

@@ -2,8 +2,8 @@ import lz4.frame
 import numpy as np
 import pytest
 
-from pit30m_retrieval.frames import limits
 from pit30m_retrieval.frames.loading import UnreadableFrameError, load_reading
+from pit30m_retrieval.frames.storage import limits
 from tests.datasets.pit30m.made_up_logs import npz, sweep, sweep_file
 
 XYZ, INTENSITY = sweep(0)

@@ -7,14 +7,14 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from pit30m_retrieval.errors import UserError
-from pit30m_retrieval.frames import remote
-from pit30m_retrieval.frames.disk_cache import DiskCache, Download
-from pit30m_retrieval.frames.storage import (
+from pit30m_retrieval.frames.storage import remote
+from pit30m_retrieval.frames.storage.access import (
     MissingFileError,
     fetching_ahead,
     list_folders,
     read_bytes,
 )
+from pit30m_retrieval.frames.storage.disk_cache import DiskCache, Download
 from tests.loopback_s3 import serve
 
 CONTENT = bytes(range(256)) * 40

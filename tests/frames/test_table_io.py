@@ -12,9 +12,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from pit30m_retrieval.errors import UserError
-from pit30m_retrieval.frames import limits
-from pit30m_retrieval.frames.csv_output import write_csv
 from pit30m_retrieval.frames.loading import UnreadableFrameError, load_reading
+from pit30m_retrieval.frames.parsing.csv_output import write_csv
+from pit30m_retrieval.frames.storage import limits
 from pit30m_retrieval.frames.table_io import make_table, read_table, write_table
 
 awkward_text = st.text("ab7 ,;'\"=+-@#\t\r\né", max_size=6)

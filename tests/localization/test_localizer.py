@@ -7,7 +7,7 @@ from PIL import Image
 
 from pit30m_retrieval import Database, Localizer, UserError
 from pit30m_retrieval.datamodules.stream import LoaderSettings
-from pit30m_retrieval.frames.csv_output import write_csv
+from pit30m_retrieval.frames.parsing.csv_output import write_csv
 from pit30m_retrieval.frames.splits import benchmark_frames
 from pit30m_retrieval.frames.table_io import make_table, read_table
 from pit30m_retrieval.localization import localizer as localizer_module

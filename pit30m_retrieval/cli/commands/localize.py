@@ -5,7 +5,7 @@ from pit30m_retrieval.cli.localizing import LocalizingJob
 from pit30m_retrieval.distributed import ranks
 from pit30m_retrieval.errors import UserError
 from pit30m_retrieval.evaluation.printout import format_counts
-from pit30m_retrieval.frames.csv_output import write_csv
+from pit30m_retrieval.frames.parsing.csv_output import write_csv
 from pit30m_retrieval.localization.drives import localize_drives
 from pit30m_retrieval.localization.predictions import prediction_columns, write_poses
 

@@ -9,8 +9,8 @@ import numpy as np
 
 from pit30m_retrieval.datasets.pit30m.clock import nearest
 from pit30m_retrieval.datasets.pit30m.layout import PARTITIONS, Log, read_if_there
-from pit30m_retrieval.frames import limits
-from pit30m_retrieval.frames.npy import read_header, read_npz
+from pit30m_retrieval.frames.storage import limits
+from pit30m_retrieval.frames.storage.npy import read_header, read_npz
 
 _BLOCK_BYTES = 2**24
 _few_at_once = threading.Semaphore(4)  # an hour of poses is 400 MB

@@ -18,9 +18,9 @@ from filelock import FileLock, Timeout
 from pit30m_retrieval.datasets.pit30m.layout import Log, list_logs
 from pit30m_retrieval.datasets.pit30m.log_frames import LogFrames, read_log
 from pit30m_retrieval.files import write_aside, write_json
-from pit30m_retrieval.frames import remote
-from pit30m_retrieval.frames.disk_cache import FOLDER_VARIABLE, cache_folder
-from pit30m_retrieval.frames.storage import is_url
+from pit30m_retrieval.frames.storage import remote
+from pit30m_retrieval.frames.storage.access import is_url
+from pit30m_retrieval.frames.storage.disk_cache import FOLDER_VARIABLE, cache_folder
 from pit30m_retrieval.frames.table import Sensor
 from pit30m_retrieval.progress import progress
 

@@ -5,7 +5,12 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from pit30m_retrieval.errors import UserError
-from pit30m_retrieval.frames.storage import MissingFileError, is_url, list_folders, read_bytes
+from pit30m_retrieval.frames.storage.access import (
+    MissingFileError,
+    is_url,
+    list_folders,
+    read_bytes,
+)
 from pit30m_retrieval.frames.table import Sensor
 
 CRS = "EPSG:32617"

@@ -11,9 +11,9 @@ from scipy.spatial.transform import Rotation
 from pit30m_retrieval.datasets.pit30m import calibration, clock
 from pit30m_retrieval.datasets.pit30m.areas import partition_values
 from pit30m_retrieval.datasets.pit30m.layout import CRS, Log, read_if_there
-from pit30m_retrieval.frames import limits
-from pit30m_retrieval.frames.npy import read_npz
-from pit30m_retrieval.frames.storage import is_url, list_folders
+from pit30m_retrieval.frames.storage import limits
+from pit30m_retrieval.frames.storage.access import is_url, list_folders
+from pit30m_retrieval.frames.storage.npy import read_npz
 from pit30m_retrieval.frames.table import INTRINSICS, QUATERNION, Sensor
 from pit30m_retrieval.geometry import geodesy, poses
 from pit30m_retrieval.geometry.sun import sun_altitude_deg

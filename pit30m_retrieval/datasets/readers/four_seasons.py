@@ -26,8 +26,8 @@ from pit30m_retrieval.datasets.nmea import read_fixes
 from pit30m_retrieval.datasets.timing import nearest, rows_or_nan
 from pit30m_retrieval.datasets.trips import Trip, make_trip, numbered_files, pose_columns, present
 from pit30m_retrieval.errors import UserError
-from pit30m_retrieval.frames.number_rows import read_number_rows
-from pit30m_retrieval.frames.pose_layouts import FOUR_SEASONS
+from pit30m_retrieval.frames.parsing.number_rows import read_number_rows
+from pit30m_retrieval.frames.parsing.pose_layouts import FOUR_SEASONS
 from pit30m_retrieval.frames.table import FrameTable
 from pit30m_retrieval.frames.trajectories import from_rows
 from pit30m_retrieval.geometry import geodesy, poses

@@ -16,7 +16,7 @@ from pit30m_retrieval.datasets.calibration import (
 from pit30m_retrieval.datasets.folders import find_folders, find_near, local_path, paths_in, walk
 from pit30m_retrieval.datasets.trips import Trip, make_trip, numbered_files, pose_columns, present
 from pit30m_retrieval.errors import UserError
-from pit30m_retrieval.frames.number_rows import read_number_rows
+from pit30m_retrieval.frames.parsing.number_rows import read_number_rows
 from pit30m_retrieval.frames.table import FrameTable, Sensor
 from pit30m_retrieval.frames.trajectories import read_trajectory
 from pit30m_retrieval.geometry.poses import R_LIDAR_CAMERA, invert_pose, make_pose

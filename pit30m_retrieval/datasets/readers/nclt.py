@@ -20,7 +20,7 @@ from pit30m_retrieval.datasets.trips import (
     pose_columns,
     poses_from_euler,
 )
-from pit30m_retrieval.frames.number_rows import read_number_rows
+from pit30m_retrieval.frames.parsing.number_rows import read_number_rows
 from pit30m_retrieval.frames.table import FrameTable
 from pit30m_retrieval.frames.trajectories import Trajectory
 

@@ -15,8 +15,8 @@ from pit30m_retrieval.datasets.pit30m import layout, splits
 from pit30m_retrieval.datasets.pit30m.catalogue import open_catalogue
 from pit30m_retrieval.datasets.pit30m.layout import Log
 from pit30m_retrieval.errors import UserError
-from pit30m_retrieval.frames.blank import BLANK_COLUMN
-from pit30m_retrieval.frames.storage import PIT30M_BUCKET, is_url
+from pit30m_retrieval.frames.sensors.blank import BLANK_COLUMN
+from pit30m_retrieval.frames.storage.access import PIT30M_BUCKET, is_url
 from pit30m_retrieval.frames.table import SENSORS, STANDARD_COLUMNS, FrameTable, Sensor
 from pit30m_retrieval.frames.table_io import make_table
 from pit30m_retrieval.settings import Settings

@@ -24,7 +24,7 @@ from pit30m_retrieval.datasets.folders import (
 from pit30m_retrieval.datasets.timing import poses_at
 from pit30m_retrieval.datasets.trips import Trip, make_trip, pose_columns
 from pit30m_retrieval.errors import UserError
-from pit30m_retrieval.frames.number_rows import read_number_rows
+from pit30m_retrieval.frames.parsing.number_rows import read_number_rows
 from pit30m_retrieval.frames.table import FrameTable
 from pit30m_retrieval.frames.trajectories import Trajectory, read_trajectory
 from pit30m_retrieval.geometry.poses import R_LIDAR_CAMERA, invert_pose, make_pose

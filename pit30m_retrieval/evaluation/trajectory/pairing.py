@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 
 from pit30m_retrieval.errors import UserError
-from pit30m_retrieval.frames.number_rows import parse_number_rows, read_content
+from pit30m_retrieval.frames.parsing.number_rows import parse_number_rows, read_content
 from pit30m_retrieval.frames.trajectories import Trajectory
 
 log = logging.getLogger(__name__)

@@ -13,7 +13,7 @@ from pit30m_retrieval.database.attachments import add_attachment
 from pit30m_retrieval.database.database import Database
 from pit30m_retrieval.errors import UserError
 from pit30m_retrieval.frames.loading import UnreadableFrameError
-from pit30m_retrieval.frames.npy import load_own_npz
+from pit30m_retrieval.frames.storage.npy import load_own_npz
 from pit30m_retrieval.progress import progress
 
 Geometry = dict[str, np.ndarray]

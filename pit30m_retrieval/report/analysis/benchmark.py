@@ -9,7 +9,7 @@ from pathlib import PurePosixPath
 import numpy as np
 
 from pit30m_retrieval.evaluation.printout import method_name
-from pit30m_retrieval.frames.storage import without_query
+from pit30m_retrieval.frames.storage.access import without_query
 from pit30m_retrieval.report.analysis.bootstrap import Bootstrap, choose_stretch_m, stretch_ids
 from pit30m_retrieval.report.palette import series_colour
 from pit30m_retrieval.report.run import Run

@@ -6,7 +6,7 @@ from itertools import pairwise
 import numpy as np
 import pyarrow as pa
 
-from pit30m_retrieval.frames.cells import is_text
+from pit30m_retrieval.frames.parsing.cells import is_text
 from pit30m_retrieval.report.analysis.benchmark import Benchmark
 from pit30m_retrieval.report.analysis.bootstrap import Interval
 from pit30m_retrieval.report.analysis.scales import round_steps

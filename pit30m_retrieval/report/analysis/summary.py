@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from pit30m_retrieval.evaluation.printout import format_counts
-from pit30m_retrieval.frames.storage import without_query
+from pit30m_retrieval.frames.storage.access import without_query
 from pit30m_retrieval.report.analysis.benchmark import Benchmark, Method
 from pit30m_retrieval.report.analysis.results import Cell, measure
 from pit30m_retrieval.report.text import counted, metres, number, one_line

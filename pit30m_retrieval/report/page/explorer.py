@@ -11,7 +11,7 @@ from urllib.parse import quote
 import numpy as np
 
 from pit30m_retrieval.evaluation.metrics import distance_m
-from pit30m_retrieval.frames.storage import without_query
+from pit30m_retrieval.frames.storage.access import without_query
 from pit30m_retrieval.frames.table import FrameTable
 from pit30m_retrieval.report.analysis.benchmark import Benchmark
 from pit30m_retrieval.report.analysis.failures import (

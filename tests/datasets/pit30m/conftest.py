@@ -1,7 +1,7 @@
 import pytest
 
 from pit30m_retrieval.datasets.source import DataSource
-from pit30m_retrieval.frames import remote
+from pit30m_retrieval.frames.storage import remote
 from tests.datasets.pit30m.made_up_logs import make_copy
 
 

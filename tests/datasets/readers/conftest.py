@@ -9,7 +9,7 @@ from PIL import Image
 from scipy.spatial.transform import Rotation
 
 from pit30m_retrieval.datasets.source import DataSource
-from pit30m_retrieval.frames.disk_cache import FOLDER_VARIABLE
+from pit30m_retrieval.frames.storage.disk_cache import FOLDER_VARIABLE
 
 
 @pytest.fixture(autouse=True)

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from pit30m_retrieval.errors import UserError
-from pit30m_retrieval.frames.images import exif_turn
+from pit30m_retrieval.frames.sensors.images import exif_turn
 from pit30m_retrieval.frames.table import DISTORTION
 
 _MAX_SIDE = 32_766  # of cv2.remap

@@ -13,11 +13,11 @@ import pyarrow.compute as pc
 import pyarrow.csv as arrow_csv
 
 from pit30m_retrieval.errors import UserError
-from pit30m_retrieval.frames import limits
-from pit30m_retrieval.frames.cells import Origin, find_decimal_mark, to_text
-from pit30m_retrieval.frames.column_names import is_known
-from pit30m_retrieval.frames.csv_output import remove_guard
-from pit30m_retrieval.frames.text import to_utf8
+from pit30m_retrieval.frames.parsing.cells import Origin, find_decimal_mark, to_text
+from pit30m_retrieval.frames.parsing.column_names import is_known
+from pit30m_retrieval.frames.parsing.csv_output import remove_guard
+from pit30m_retrieval.frames.parsing.text import to_utf8
+from pit30m_retrieval.frames.storage import limits
 
 _DELIMITERS = ",;\t|"
 _HEADER_SEARCH_LINES = 100

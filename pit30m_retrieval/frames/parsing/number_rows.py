@@ -9,11 +9,11 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from pit30m_retrieval.errors import UserError
-from pit30m_retrieval.frames import limits
-from pit30m_retrieval.frames.cells import Origin, find_decimal_mark, to_numbers, to_text
-from pit30m_retrieval.frames.storage import read_bytes
-from pit30m_retrieval.frames.text import decode_text
-from pit30m_retrieval.frames.timestamps import to_timestamps_ns
+from pit30m_retrieval.frames.parsing.cells import Origin, find_decimal_mark, to_numbers, to_text
+from pit30m_retrieval.frames.parsing.text import decode_text
+from pit30m_retrieval.frames.parsing.timestamps import to_timestamps_ns
+from pit30m_retrieval.frames.storage import limits
+from pit30m_retrieval.frames.storage.access import read_bytes
 
 _COMMENT = r"^\"?(#|%|//)"
 _NO_CONTENT = r"^[\s,;|\"]*$"

@@ -7,7 +7,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from pit30m_retrieval.frames.cells import (
+from pit30m_retrieval.frames.parsing.cells import (
     Origin,
     blank_where,
     starts_with_number,

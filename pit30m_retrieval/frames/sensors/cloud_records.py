@@ -11,7 +11,7 @@ import lzf
 import numpy as np
 
 from pit30m_retrieval.errors import UserError
-from pit30m_retrieval.frames import limits
+from pit30m_retrieval.frames.storage import limits
 
 _MAX_HEADER_BYTES = 65_536
 _PLY_BYTE_ORDERS = {"ascii": "=", "binary_little_endian": "<", "binary_big_endian": ">"}

@@ -6,9 +6,9 @@ import lz4.frame
 import numpy as np
 
 from pit30m_retrieval.errors import UserError
-from pit30m_retrieval.frames import limits
-from pit30m_retrieval.frames.npy import read_npz
-from pit30m_retrieval.frames.storage import describe, read_bounded
+from pit30m_retrieval.frames.storage import limits
+from pit30m_retrieval.frames.storage.access import describe, read_bounded
+from pit30m_retrieval.frames.storage.npy import read_npz
 
 _LZ4_MAGIC = b"\x04\x22\x4d\x18"
 _POINTS = "points_H_sensor"  # `points` is in the log's frame, up to kilometres from the sensor

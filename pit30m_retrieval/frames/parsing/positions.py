@@ -5,7 +5,7 @@ from collections.abc import Collection
 import numpy as np
 
 from pit30m_retrieval.errors import UserError
-from pit30m_retrieval.frames.cells import Origin
+from pit30m_retrieval.frames.parsing.cells import Origin
 from pit30m_retrieval.frames.table import DISTORTION, INTRINSICS, QUATERNION
 from pit30m_retrieval.geometry import geodesy
 

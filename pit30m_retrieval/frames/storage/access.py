@@ -13,8 +13,8 @@ from pathlib import Path
 from typing import IO
 
 from pit30m_retrieval.errors import UserError
-from pit30m_retrieval.frames import limits, remote
-from pit30m_retrieval.frames.disk_cache import DiskCache
+from pit30m_retrieval.frames.storage import limits, remote
+from pit30m_retrieval.frames.storage.disk_cache import DiskCache
 
 URL_PATTERN = r"^[A-Za-z][A-Za-z0-9+.-]+://"
 PIT30M_BUCKET = "s3://pit30m/"

@@ -6,9 +6,9 @@ from dataclasses import dataclass, replace
 import pyarrow.compute as pc
 
 from pit30m_retrieval.errors import UserError
-from pit30m_retrieval.frames.column_names import is_known, squeeze
-from pit30m_retrieval.frames.number_rows import NumberRows
-from pit30m_retrieval.frames.text import decode_text
+from pit30m_retrieval.frames.parsing.column_names import is_known, squeeze
+from pit30m_retrieval.frames.parsing.number_rows import NumberRows
+from pit30m_retrieval.frames.parsing.text import decode_text
 
 _HEADER_SEARCH_LINES = 100
 _TABLE_POSITIONS = {"x", "xm", "easting", "east", "utmx", "lat", "latitude", "image", "lidar"}

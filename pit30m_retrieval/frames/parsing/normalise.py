@@ -7,23 +7,23 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from pit30m_retrieval.errors import UserError
-from pit30m_retrieval.frames import positions
-from pit30m_retrieval.frames.cells import (
+from pit30m_retrieval.frames.parsing import positions
+from pit30m_retrieval.frames.parsing.cells import (
     Origin,
     to_metadata,
     to_numbers,
     to_text,
     without_placeholders,
 )
-from pit30m_retrieval.frames.column_names import (
+from pit30m_retrieval.frames.parsing.column_names import (
     GEOGRAPHIC_COLUMNS,
     TIME_COLUMNS,
     squeeze,
     standard_names,
 )
-from pit30m_retrieval.frames.storage import URL_PATTERN, is_url
+from pit30m_retrieval.frames.parsing.timestamps import to_timestamps_ns
+from pit30m_retrieval.frames.storage.access import URL_PATTERN, is_url
 from pit30m_retrieval.frames.table import NUMBER_COLUMNS, SENSORS, STANDARD_COLUMNS, FrameTable
-from pit30m_retrieval.frames.timestamps import to_timestamps_ns
 from pit30m_retrieval.geometry import geodesy
 
 log = logging.getLogger(__name__)

@@ -14,8 +14,8 @@ from urllib.parse import quote, urlencode, urlsplit
 from xml.etree import ElementTree
 
 from pit30m_retrieval.errors import UserError
-from pit30m_retrieval.frames.disk_cache import Download
-from pit30m_retrieval.frames.limits import check_limit, join_bounded
+from pit30m_retrieval.frames.storage.disk_cache import Download
+from pit30m_retrieval.frames.storage.limits import check_limit, join_bounded
 
 if TYPE_CHECKING:
     import requests

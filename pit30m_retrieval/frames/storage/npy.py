@@ -17,8 +17,8 @@ from typing import IO, TypeVar
 import numpy as np
 
 from pit30m_retrieval.errors import UserError
-from pit30m_retrieval.frames import limits
-from pit30m_retrieval.frames.storage import describe
+from pit30m_retrieval.frames.storage import limits
+from pit30m_retrieval.frames.storage.access import describe
 
 _T = TypeVar("_T")
 _RETRIES = 20

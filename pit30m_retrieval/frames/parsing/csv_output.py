@@ -6,7 +6,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from pit30m_retrieval.files import write_aside
-from pit30m_retrieval.frames.cells import blank_where
+from pit30m_retrieval.frames.parsing.cells import blank_where
 
 # Text that already starts with the guard gets one more, so that removing one is always right.
 _FORMULA_START = r"'*[=+\-@\t\r]"

@@ -7,11 +7,11 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from pit30m_retrieval.errors import UserError, import_extra
-from pit30m_retrieval.frames import limits
-from pit30m_retrieval.frames.cloud_records import parse_pcd, parse_ply
-from pit30m_retrieval.frames.npy import parse_npy
-from pit30m_retrieval.frames.pit30m_clouds import parse_pit30m
-from pit30m_retrieval.frames.storage import describe
+from pit30m_retrieval.frames.sensors.cloud_records import parse_pcd, parse_ply
+from pit30m_retrieval.frames.sensors.pit30m_clouds import parse_pit30m
+from pit30m_retrieval.frames.storage import limits
+from pit30m_retrieval.frames.storage.access import describe
+from pit30m_retrieval.frames.storage.npy import parse_npy
 
 INTENSITY_FIELDS = ("intensity", "scalar_intensity", "i", "reflectance", "reflectivity")
 _MAX_RANGE_M = 10_000.0

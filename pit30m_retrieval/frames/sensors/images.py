@@ -9,8 +9,8 @@ from numpy.typing import ArrayLike
 from PIL import ExifTags, Image, ImageOps, UnidentifiedImageError
 
 from pit30m_retrieval.errors import UserError
-from pit30m_retrieval.frames import limits
-from pit30m_retrieval.frames.storage import describe
+from pit30m_retrieval.frames.storage import limits
+from pit30m_retrieval.frames.storage.access import describe
 
 # Named, because Pillow hands some other formats to outside programs.
 FORMATS = ("PNG", "JPEG", "BMP", "PPM", "GIF", "TIFF", "WEBP")

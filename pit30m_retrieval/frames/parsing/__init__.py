@@ -1,0 +1,1 @@
+"""Spreadsheets and pose files, as people save them, to clean columns."""

@@ -1,0 +1,1 @@
+"""The bytes of tables and frames, local or remote, within size limits."""
