@@ -4,7 +4,7 @@ from collections.abc import Callable
 from pathlib import Path
 
 from pit30m_retrieval.datamodules.stream import LoaderSettings
-from pit30m_retrieval.datasets.oxford import RUN_PAIRS_COLUMN
+from pit30m_retrieval.datasets.common.oxford import RUN_PAIRS_COLUMN
 from pit30m_retrieval.distributed import ranks
 from pit30m_retrieval.evaluation.run_pairs import (
     evaluate_run_pairs,

@@ -8,7 +8,7 @@ from scipy.spatial import KDTree
 
 from pit30m_retrieval.datamodules.encoding import encode_frames
 from pit30m_retrieval.datamodules.stream import LoaderSettings
-from pit30m_retrieval.datasets.oxford import RUN_PAIRS_COLUMN
+from pit30m_retrieval.datasets.common.oxford import RUN_PAIRS_COLUMN
 from pit30m_retrieval.errors import UserError, check_positive
 from pit30m_retrieval.frames.splits import benchmark_frames, require_positions
 from pit30m_retrieval.frames.table import FrameTable

@@ -7,7 +7,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from pit30m_retrieval.datasets.summary import COVERAGE_RADII_M, Benchmark
+from pit30m_retrieval.datasets.inspection.summary import COVERAGE_RADII_M, Benchmark
 from pit30m_retrieval.files import write_aside
 from pit30m_retrieval.frames.table import FrameTable
 

@@ -4,7 +4,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy.spatial.transform import Rotation, Slerp
 
-from pit30m_retrieval.datasets.timing import nearest, poses_at
+from pit30m_retrieval.datasets.common.timing import nearest, poses_at
 from pit30m_retrieval.frames.trajectories import Trajectory
 from pit30m_retrieval.geometry.poses import make_pose
 

@@ -3,10 +3,14 @@ from typing import Any, Literal
 
 from pydantic import NonNegativeInt
 
-from pit30m_retrieval.datasets.file_check import check_files
-from pit30m_retrieval.datasets.printout import format_summary
+from pit30m_retrieval.datasets.inspection.file_check import check_files
+from pit30m_retrieval.datasets.inspection.printout import format_summary
+from pit30m_retrieval.datasets.inspection.summary import (
+    find_benchmarks,
+    summarise_coverage,
+    summarise_table,
+)
 from pit30m_retrieval.datasets.source import DataSource
-from pit30m_retrieval.datasets.summary import find_benchmarks, summarise_coverage, summarise_table
 from pit30m_retrieval.errors import UserError
 from pit30m_retrieval.files import write_json
 from pit30m_retrieval.frames.table import SENSORS

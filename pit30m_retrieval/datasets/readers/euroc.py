@@ -3,11 +3,11 @@
 import re
 from pathlib import Path
 
-from pit30m_retrieval.datasets.asl import read_camera_trip
-from pit30m_retrieval.datasets.assembly import TripSettings, assemble
-from pit30m_retrieval.datasets.calibration import read_camera_yaml
-from pit30m_retrieval.datasets.folders import find_folders, local_path, trip_name, walk
-from pit30m_retrieval.datasets.trips import Trip
+from pit30m_retrieval.datasets.common.asl import read_camera_trip
+from pit30m_retrieval.datasets.common.assembly import TripSettings, assemble
+from pit30m_retrieval.datasets.common.calibration import read_camera_yaml
+from pit30m_retrieval.datasets.common.folders import find_folders, local_path, trip_name, walk
+from pit30m_retrieval.datasets.common.trips import Trip
 from pit30m_retrieval.frames.table import FrameTable
 
 

@@ -6,15 +6,27 @@ from typing import Any, Literal
 
 import numpy as np
 
-from pit30m_retrieval.datasets.assembly import TripSettings, assemble
-from pit30m_retrieval.datasets.calibration import (
+from pit30m_retrieval.datasets.common.assembly import TripSettings, assemble
+from pit30m_retrieval.datasets.common.calibration import (
     camera_columns,
     kitti_lidar_to_camera,
     kitti_matrix,
     pinhole_of,
 )
-from pit30m_retrieval.datasets.folders import find_folders, find_near, local_path, paths_in, walk
-from pit30m_retrieval.datasets.trips import Trip, make_trip, numbered_files, pose_columns, present
+from pit30m_retrieval.datasets.common.folders import (
+    find_folders,
+    find_near,
+    local_path,
+    paths_in,
+    walk,
+)
+from pit30m_retrieval.datasets.common.trips import (
+    Trip,
+    make_trip,
+    numbered_files,
+    pose_columns,
+    present,
+)
 from pit30m_retrieval.errors import UserError
 from pit30m_retrieval.frames.parsing.number_rows import read_number_rows
 from pit30m_retrieval.frames.table import FrameTable, Sensor

@@ -6,8 +6,8 @@ from pathlib import Path
 
 import numpy as np
 
-from pit30m_retrieval.datasets.assembly import TripSettings, assemble
-from pit30m_retrieval.datasets.folders import (
+from pit30m_retrieval.datasets.common.assembly import TripSettings, assemble
+from pit30m_retrieval.datasets.common.folders import (
     find_folders,
     list_files,
     local_path,
@@ -15,8 +15,8 @@ from pit30m_retrieval.datasets.folders import (
     trip_name,
     walk,
 )
-from pit30m_retrieval.datasets.timing import poses_at
-from pit30m_retrieval.datasets.trips import Trip, make_trip, pose_columns
+from pit30m_retrieval.datasets.common.timing import poses_at
+from pit30m_retrieval.datasets.common.trips import Trip, make_trip, pose_columns
 from pit30m_retrieval.errors import UserError
 from pit30m_retrieval.frames.table import FrameTable
 from pit30m_retrieval.frames.trajectories import read_trajectory

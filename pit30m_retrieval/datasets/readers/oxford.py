@@ -4,9 +4,9 @@ import logging
 from pathlib import Path
 from typing import Literal
 
-from pit30m_retrieval.datasets import oxford
-from pit30m_retrieval.datasets.folders import find_folders, local_path, paths_in, walk
-from pit30m_retrieval.datasets.trips import Trip, make_trip
+from pit30m_retrieval.datasets.common import oxford
+from pit30m_retrieval.datasets.common.folders import find_folders, local_path, paths_in, walk
+from pit30m_retrieval.datasets.common.trips import Trip, make_trip
 from pit30m_retrieval.errors import UserError
 from pit30m_retrieval.frames.table import FrameTable
 from pit30m_retrieval.settings import Settings

@@ -10,9 +10,9 @@ from typing import Literal
 import numpy as np
 from pydantic import PositiveFloat
 
-from pit30m_retrieval.datasets.assembly import TripSettings, assemble
-from pit30m_retrieval.datasets.calibration import kitti_lidar_to_camera
-from pit30m_retrieval.datasets.folders import (
+from pit30m_retrieval.datasets.common.assembly import TripSettings, assemble
+from pit30m_retrieval.datasets.common.calibration import kitti_lidar_to_camera
+from pit30m_retrieval.datasets.common.folders import (
     find_folders,
     holds_files,
     list_files,
@@ -21,8 +21,8 @@ from pit30m_retrieval.datasets.folders import (
     trip_name,
     walk,
 )
-from pit30m_retrieval.datasets.timing import poses_at
-from pit30m_retrieval.datasets.trips import Trip, make_trip, pose_columns
+from pit30m_retrieval.datasets.common.timing import poses_at
+from pit30m_retrieval.datasets.common.trips import Trip, make_trip, pose_columns
 from pit30m_retrieval.errors import UserError
 from pit30m_retrieval.frames.parsing.number_rows import read_number_rows
 from pit30m_retrieval.frames.table import FrameTable

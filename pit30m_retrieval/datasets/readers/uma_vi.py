@@ -3,11 +3,17 @@
 from pathlib import Path
 from typing import Literal
 
-from pit30m_retrieval.datasets.asl import read_camera_trip
-from pit30m_retrieval.datasets.assembly import TripSettings, assemble
-from pit30m_retrieval.datasets.calibration import read_camera_yaml
-from pit30m_retrieval.datasets.folders import find_folders, find_near, local_path, trip_name, walk
-from pit30m_retrieval.datasets.trips import Trip
+from pit30m_retrieval.datasets.common.asl import read_camera_trip
+from pit30m_retrieval.datasets.common.assembly import TripSettings, assemble
+from pit30m_retrieval.datasets.common.calibration import read_camera_yaml
+from pit30m_retrieval.datasets.common.folders import (
+    find_folders,
+    find_near,
+    local_path,
+    trip_name,
+    walk,
+)
+from pit30m_retrieval.datasets.common.trips import Trip
 from pit30m_retrieval.errors import UserError
 from pit30m_retrieval.frames.table import FrameTable
 

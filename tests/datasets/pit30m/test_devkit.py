@@ -26,7 +26,7 @@ def devkit(copy, tmp_path, monkeypatch):
 def test_the_copy_has_the_official_types_and_cameras(devkit):
     from pit30m import camera, indexing
 
-    from pit30m_retrieval.datasets.pit30m.layout import CAMERAS
+    from pit30m_retrieval.datasets.readers.pit30m.layout import CAMERAS
 
     assert made.CAMERA_INDEX == indexing.CAM_INDEX_V2_0_DTYPE
     assert made.LIDAR_INDEX == indexing.LIDAR_INDEX_V2_0_DTYPE

@@ -13,9 +13,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from pit30m_retrieval.cli.usage import CONF_DIR
-from pit30m_retrieval.datasets.pit30m import clock, splits
-from pit30m_retrieval.datasets.pit30m.calibration import parse_calibration
-from pit30m_retrieval.datasets.readers.pit30m import ReaderSettings, recognises
+from pit30m_retrieval.datasets.readers.pit30m import ReaderSettings, clock, recognises, splits
+from pit30m_retrieval.datasets.readers.pit30m.calibration import parse_calibration
 from pit30m_retrieval.errors import UserError
 from pit30m_retrieval.frames.table import FrameTable
 from pit30m_retrieval.frames.table_io import read_table, write_table

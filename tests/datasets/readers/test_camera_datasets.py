@@ -6,7 +6,7 @@ import pytest
 from PIL import ExifTags, Image
 from scipy.spatial.transform import Rotation
 
-from pit30m_retrieval.datasets.nmea import read_fixes
+from pit30m_retrieval.datasets.readers.four_seasons.nmea import read_fixes
 from pit30m_retrieval.errors import UserError
 from pit30m_retrieval.frames.loading import load_image_with_intrinsics
 from pit30m_retrieval.frames.splits import benchmark_frames, training_frames

@@ -5,7 +5,7 @@ import pytest
 from scipy.spatial.transform import Rotation
 
 from pit30m_retrieval.datamodules.stream import LoaderSettings
-from pit30m_retrieval.datasets.oxford import EVALUATION_RUNS, in_test_region
+from pit30m_retrieval.datasets.common.oxford import EVALUATION_RUNS, in_test_region
 from pit30m_retrieval.errors import UserError
 from pit30m_retrieval.evaluation import run_pairs
 from pit30m_retrieval.frames.loading import load_reading
@@ -149,5 +149,5 @@ def test_raw_submaps_can_stand_at_the_benchmarks_places(raw, root, make, read, m
     assert load_reading(table.row(0), "lidar")[:, 1] == pytest.approx(-2, abs=0.01)
     assert in_test_region(table.xy).all()
 
-    monkeypatch.delattr("pit30m_retrieval.datasets.push_broom.ScanLines.read")
+    monkeypatch.delattr("pit30m_retrieval.datasets.readers.robotcar.push_broom.ScanLines.read")
     assert read("robotcar", raw, **settings).columns == table.columns  # built once

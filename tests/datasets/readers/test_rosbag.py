@@ -7,7 +7,7 @@ from PIL import Image
 from rosbags import rosbag1, rosbag2
 from rosbags.typesys import Stores, get_types_from_msg, get_typestore
 
-from pit30m_retrieval.datasets import ros_messages
+from pit30m_retrieval.datasets.readers.rosbag import messages as ros_messages
 from pit30m_retrieval.errors import UserError
 from pit30m_retrieval.frames.loading import load_reading
 

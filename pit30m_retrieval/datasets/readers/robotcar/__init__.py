@@ -6,12 +6,12 @@ from pathlib import Path
 import numpy as np
 from pydantic import PositiveFloat
 
-from pit30m_retrieval.datasets import oxford
-from pit30m_retrieval.datasets.assembly import Patterns, matching
-from pit30m_retrieval.datasets.folders import find_folders, find_near, local_path, walk
-from pit30m_retrieval.datasets.prepared import prepared_folder, prepared_trip, save_frame
-from pit30m_retrieval.datasets.push_broom import SUBMAP_LENGTH_M, ScanLines
-from pit30m_retrieval.datasets.trips import Trip, make_trip, pose_columns
+from pit30m_retrieval.datasets.common import oxford
+from pit30m_retrieval.datasets.common.assembly import Patterns, matching
+from pit30m_retrieval.datasets.common.folders import find_folders, find_near, local_path, walk
+from pit30m_retrieval.datasets.common.prepared import prepared_folder, prepared_trip, save_frame
+from pit30m_retrieval.datasets.common.trips import Trip, make_trip, pose_columns
+from pit30m_retrieval.datasets.readers.robotcar.push_broom import SUBMAP_LENGTH_M, ScanLines
 from pit30m_retrieval.errors import UserError
 from pit30m_retrieval.frames.table import FrameTable
 from pit30m_retrieval.progress import progress

@@ -6,10 +6,10 @@ from pathlib import Path
 import numpy as np
 import pyarrow as pa
 
-from pit30m_retrieval.datasets.calibration import parse_numbers, pinhole_of, read_small_text
-from pit30m_retrieval.datasets.folders import find_near
-from pit30m_retrieval.datasets.prepared import encode_png, prepared_folder, save_frame
-from pit30m_retrieval.datasets.trips import poses_from_euler
+from pit30m_retrieval.datasets.common.calibration import parse_numbers, pinhole_of, read_small_text
+from pit30m_retrieval.datasets.common.folders import find_near
+from pit30m_retrieval.datasets.common.prepared import encode_png, prepared_folder, save_frame
+from pit30m_retrieval.datasets.common.trips import poses_from_euler
 from pit30m_retrieval.errors import UserError
 from pit30m_retrieval.frames.loading import UnreadableFrameError, load_reading
 from pit30m_retrieval.frames.parsing.number_rows import parse_number_rows, read_content

@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 import pyarrow as pa
 
-from pit30m_retrieval.datasets.trips import Trip
+from pit30m_retrieval.datasets.common.trips import Trip
 from pit30m_retrieval.frames.parsing.number_rows import read_number_rows
 from pit30m_retrieval.frames.table import FrameTable
 from pit30m_retrieval.frames.table_io import make_table

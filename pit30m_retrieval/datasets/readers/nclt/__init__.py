@@ -7,11 +7,16 @@ from typing import Annotated, Any
 import numpy as np
 from pydantic import Field
 
-from pit30m_retrieval.datasets.assembly import TripSettings, assemble
-from pit30m_retrieval.datasets.folders import find_folders, find_near, local_path, paths_in, walk
-from pit30m_retrieval.datasets.ladybug import LadybugCamera
-from pit30m_retrieval.datasets.timing import nearest, poses_at, rows_or_nan
-from pit30m_retrieval.datasets.trips import (
+from pit30m_retrieval.datasets.common.assembly import TripSettings, assemble
+from pit30m_retrieval.datasets.common.folders import (
+    find_folders,
+    find_near,
+    local_path,
+    paths_in,
+    walk,
+)
+from pit30m_retrieval.datasets.common.timing import nearest, poses_at, rows_or_nan
+from pit30m_retrieval.datasets.common.trips import (
     T_ENU_NED,
     T_FRD_LIDAR,
     Trip,
@@ -20,6 +25,7 @@ from pit30m_retrieval.datasets.trips import (
     pose_columns,
     poses_from_euler,
 )
+from pit30m_retrieval.datasets.readers.nclt.ladybug import LadybugCamera
 from pit30m_retrieval.frames.parsing.number_rows import read_number_rows
 from pit30m_retrieval.frames.table import FrameTable
 from pit30m_retrieval.frames.trajectories import Trajectory

@@ -7,7 +7,7 @@ from typing import Literal
 import numpy as np
 import pyarrow as pa
 
-from pit30m_retrieval.datasets.pit30m.layout import PARTITIONS
+from pit30m_retrieval.datasets.readers.pit30m.layout import PARTITIONS
 from pit30m_retrieval.frames.table import FrameTable
 
 Size = Literal["tiny", "mid", "full"]

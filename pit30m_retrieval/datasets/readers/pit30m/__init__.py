@@ -11,9 +11,9 @@ import pyarrow as pa
 import pyarrow.compute as pc
 from pydantic import Field, PositiveInt, field_validator, model_validator
 
-from pit30m_retrieval.datasets.pit30m import layout, splits
-from pit30m_retrieval.datasets.pit30m.catalogue import open_catalogue
-from pit30m_retrieval.datasets.pit30m.layout import Log
+from pit30m_retrieval.datasets.readers.pit30m import layout, splits
+from pit30m_retrieval.datasets.readers.pit30m.catalogue import open_catalogue
+from pit30m_retrieval.datasets.readers.pit30m.layout import Log
 from pit30m_retrieval.errors import UserError
 from pit30m_retrieval.frames.sensors.blank import BLANK_COLUMN
 from pit30m_retrieval.frames.storage.access import PIT30M_BUCKET, is_url

@@ -6,8 +6,8 @@ from pathlib import Path
 
 import numpy as np
 
-from pit30m_retrieval.datasets.timing import poses_at
-from pit30m_retrieval.datasets.trips import T_ENU_NED, numbered_files, poses_from_euler
+from pit30m_retrieval.datasets.common.timing import poses_at
+from pit30m_retrieval.datasets.common.trips import T_ENU_NED, numbered_files, poses_from_euler
 from pit30m_retrieval.errors import UserError
 from pit30m_retrieval.frames.parsing.cells import to_numbers
 from pit30m_retrieval.frames.parsing.csv_input import parse_csv

@@ -9,7 +9,7 @@ import numpy as np
 import pyarrow as pa
 from scipy.spatial.transform import Rotation
 
-from pit30m_retrieval.datasets.folders import list_files
+from pit30m_retrieval.datasets.common.folders import list_files
 from pit30m_retrieval.errors import UserError
 from pit30m_retrieval.frames.table import QUATERNION
 from pit30m_retrieval.geometry.poses import make_pose, quaternions_from_rotations

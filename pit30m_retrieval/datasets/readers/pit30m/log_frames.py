@@ -8,9 +8,9 @@ import numpy as np
 import pyarrow as pa
 from scipy.spatial.transform import Rotation
 
-from pit30m_retrieval.datasets.pit30m import calibration, clock
-from pit30m_retrieval.datasets.pit30m.areas import partition_values
-from pit30m_retrieval.datasets.pit30m.layout import CRS, Log, read_if_there
+from pit30m_retrieval.datasets.readers.pit30m import calibration, clock
+from pit30m_retrieval.datasets.readers.pit30m.areas import partition_values
+from pit30m_retrieval.datasets.readers.pit30m.layout import CRS, Log, read_if_there
 from pit30m_retrieval.frames.storage import limits
 from pit30m_retrieval.frames.storage.access import is_url, list_folders
 from pit30m_retrieval.frames.storage.npy import read_npz

@@ -15,8 +15,8 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 from filelock import FileLock, Timeout
 
-from pit30m_retrieval.datasets.pit30m.layout import Log, list_logs
-from pit30m_retrieval.datasets.pit30m.log_frames import LogFrames, read_log
+from pit30m_retrieval.datasets.readers.pit30m.layout import Log, list_logs
+from pit30m_retrieval.datasets.readers.pit30m.log_frames import LogFrames, read_log
 from pit30m_retrieval.files import write_aside, write_json
 from pit30m_retrieval.frames.storage import remote
 from pit30m_retrieval.frames.storage.access import is_url

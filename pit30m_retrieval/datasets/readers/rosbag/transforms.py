@@ -4,7 +4,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from pit30m_retrieval.datasets.timing import poses_at
+from pit30m_retrieval.datasets.common.timing import poses_at
 from pit30m_retrieval.frames.trajectories import Trajectory
 from pit30m_retrieval.geometry.poses import invert_pose, make_pose, rotations_from_quaternions
 

@@ -4,8 +4,8 @@ from typing import Any
 
 import numpy as np
 
-from pit30m_retrieval.datasets.calibration import camera_columns, pinhole_of
-from pit30m_retrieval.datasets.prepared import encode_png
+from pit30m_retrieval.datasets.common.calibration import camera_columns, pinhole_of
+from pit30m_retrieval.datasets.common.prepared import encode_png
 from pit30m_retrieval.errors import UserError
 from pit30m_retrieval.frames.sensors.clouds import INTENSITY_FIELDS
 from pit30m_retrieval.frames.storage import limits

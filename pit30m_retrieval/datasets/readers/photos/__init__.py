@@ -4,9 +4,8 @@ from pathlib import Path
 
 import pyarrow as pa
 
-from pit30m_retrieval.datasets.assembly import TripSettings, assemble
-from pit30m_retrieval.datasets.exif import read_tags
-from pit30m_retrieval.datasets.folders import (
+from pit30m_retrieval.datasets.common.assembly import TripSettings, assemble
+from pit30m_retrieval.datasets.common.folders import (
     IMAGE_SUFFIXES,
     find_folders,
     holds_files,
@@ -16,7 +15,8 @@ from pit30m_retrieval.datasets.folders import (
     trip_name,
     walk,
 )
-from pit30m_retrieval.datasets.trips import Trip
+from pit30m_retrieval.datasets.common.trips import Trip
+from pit30m_retrieval.datasets.readers.photos.exif import read_tags
 from pit30m_retrieval.frames.table import FrameTable
 from pit30m_retrieval.progress import progress
 

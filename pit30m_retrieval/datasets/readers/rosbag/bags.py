@@ -6,10 +6,10 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
-from pit30m_retrieval.datasets import ros_messages
-from pit30m_retrieval.datasets.prepared import save_frame
-from pit30m_retrieval.datasets.ros_messages import frame_name, pose_values, stamp_ns
-from pit30m_retrieval.datasets.ros_transforms import Link, TransformTree
+from pit30m_retrieval.datasets.common.prepared import save_frame
+from pit30m_retrieval.datasets.readers.rosbag import messages as ros_messages
+from pit30m_retrieval.datasets.readers.rosbag.messages import frame_name, pose_values, stamp_ns
+from pit30m_retrieval.datasets.readers.rosbag.transforms import Link, TransformTree
 from pit30m_retrieval.errors import UserError, import_extra
 from pit30m_retrieval.frames.storage.access import describe
 from pit30m_retrieval.progress import progress

@@ -7,8 +7,8 @@ import zlib
 
 import numpy as np
 
-from pit30m_retrieval.datasets.pit30m.clock import nearest
-from pit30m_retrieval.datasets.pit30m.layout import PARTITIONS, Log, read_if_there
+from pit30m_retrieval.datasets.readers.pit30m.clock import nearest
+from pit30m_retrieval.datasets.readers.pit30m.layout import PARTITIONS, Log, read_if_there
 from pit30m_retrieval.frames.storage import limits
 from pit30m_retrieval.frames.storage.npy import read_header, read_npz
 

@@ -7,9 +7,9 @@ from typing import Any
 
 import numpy as np
 
-from pit30m_retrieval.datasets.folders import paths_in
-from pit30m_retrieval.datasets.timing import poses_at
-from pit30m_retrieval.datasets.trips import Trip, make_trip, pose_columns, present
+from pit30m_retrieval.datasets.common.folders import paths_in
+from pit30m_retrieval.datasets.common.timing import poses_at
+from pit30m_retrieval.datasets.common.trips import Trip, make_trip, pose_columns, present
 from pit30m_retrieval.errors import UserError
 from pit30m_retrieval.frames.parsing.number_rows import read_content, read_number_rows
 from pit30m_retrieval.frames.parsing.pose_layouts import EUROC, find_layout

@@ -9,7 +9,7 @@ import numpy as np
 import pyarrow.parquet as pq
 from filelock import FileLock
 
-from pit30m_retrieval.datasets.trips import Trip
+from pit30m_retrieval.datasets.common.trips import Trip
 from pit30m_retrieval.errors import UserError
 from pit30m_retrieval.files import write_aside
 from pit30m_retrieval.frames.storage.disk_cache import FOLDER_VARIABLE, cache_folder

@@ -8,12 +8,12 @@ from typing import Any
 import numpy as np
 from pydantic import PositiveFloat
 
-from pit30m_retrieval.datasets.assembly import TripSettings, assemble
-from pit30m_retrieval.datasets.bags import NO_TOPIC, BagContent, unpack
-from pit30m_retrieval.datasets.folders import list_files, local_path, trip_name, walk
-from pit30m_retrieval.datasets.prepared import prepared_folder, prepared_trip
-from pit30m_retrieval.datasets.timing import nearest, poses_at, rows_or_nan
-from pit30m_retrieval.datasets.trips import Trip, make_trip, pose_columns
+from pit30m_retrieval.datasets.common.assembly import TripSettings, assemble
+from pit30m_retrieval.datasets.common.folders import list_files, local_path, trip_name, walk
+from pit30m_retrieval.datasets.common.prepared import prepared_folder, prepared_trip
+from pit30m_retrieval.datasets.common.timing import nearest, poses_at, rows_or_nan
+from pit30m_retrieval.datasets.common.trips import Trip, make_trip, pose_columns
+from pit30m_retrieval.datasets.readers.rosbag.bags import NO_TOPIC, BagContent, unpack
 from pit30m_retrieval.errors import UserError
 from pit30m_retrieval.frames.table import FrameTable, Sensor
 from pit30m_retrieval.frames.trajectories import read_trajectory

@@ -8,13 +8,13 @@ from typing import Any, Literal
 import numpy as np
 import pyproj
 
-from pit30m_retrieval.datasets.assembly import TripSettings, assemble
-from pit30m_retrieval.datasets.calibration import (
+from pit30m_retrieval.datasets.common.assembly import TripSettings, assemble
+from pit30m_retrieval.datasets.common.calibration import (
     camera_columns,
     parse_numbers,
     read_small_text,
 )
-from pit30m_retrieval.datasets.folders import (
+from pit30m_retrieval.datasets.common.folders import (
     find_folders,
     find_near,
     local_path,
@@ -22,9 +22,15 @@ from pit30m_retrieval.datasets.folders import (
     trip_name,
     walk,
 )
-from pit30m_retrieval.datasets.nmea import read_fixes
-from pit30m_retrieval.datasets.timing import nearest, rows_or_nan
-from pit30m_retrieval.datasets.trips import Trip, make_trip, numbered_files, pose_columns, present
+from pit30m_retrieval.datasets.common.timing import nearest, rows_or_nan
+from pit30m_retrieval.datasets.common.trips import (
+    Trip,
+    make_trip,
+    numbered_files,
+    pose_columns,
+    present,
+)
+from pit30m_retrieval.datasets.readers.four_seasons.nmea import read_fixes
 from pit30m_retrieval.errors import UserError
 from pit30m_retrieval.frames.parsing.number_rows import read_number_rows
 from pit30m_retrieval.frames.parsing.pose_layouts import FOUR_SEASONS

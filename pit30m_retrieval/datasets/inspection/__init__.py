@@ -1,0 +1,1 @@
+"""Saying what a dataset holds."""
