@@ -11,7 +11,7 @@ import torch
 from spconv.pytorch.utils import PointToVoxel
 from stopwatch import make_parser, timed
 
-from pit30m_retrieval.models.bev import BevGrid
+from pit30m_retrieval.models.preprocessing.bev import BevGrid
 
 GRID = BevGrid(length_m=200, width_m=125, pixels_per_m=2.4, z_min_m=-2.2, z_max_m=1.0, slices=16)
 SLICES, ROWS, COLUMNS = GRID.shape

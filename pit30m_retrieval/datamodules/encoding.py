@@ -17,8 +17,8 @@ from pit30m_retrieval.datamodules.stream import (
 from pit30m_retrieval.distributed import ranks
 from pit30m_retrieval.errors import UserError
 from pit30m_retrieval.frames.table import FrameTable
+from pit30m_retrieval.models.deployment.inference import tuned_describe
 from pit30m_retrieval.models.encoder import Encoder, SampleFrames
-from pit30m_retrieval.models.inference import tuned_describe
 from pit30m_retrieval.progress import progress
 
 

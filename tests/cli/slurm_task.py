@@ -8,7 +8,7 @@ import torch
 from pit30m_retrieval.cli.main import main
 from pit30m_retrieval.distributed import ranks
 from pit30m_retrieval.models.checkpoint import fingerprint
-from pit30m_retrieval.models.cnn import CnnEncoder
+from pit30m_retrieval.models.families.cnn import CnnEncoder
 from pit30m_retrieval.training.validation import Validator
 
 fit_start, validate = CnnEncoder.fit_start, Validator.__call__

@@ -11,8 +11,8 @@ from pit30m_retrieval.database.database import Database
 from pit30m_retrieval.database.npy_descriptors import read_queries
 from pit30m_retrieval.errors import UserError
 from pit30m_retrieval.frames.table_io import read_table
-from pit30m_retrieval.models import onnx_export
 from pit30m_retrieval.models.checkpoint import save_checkpoint
+from pit30m_retrieval.models.deployment import onnx_export
 from pit30m_retrieval.models.encoder import new_encoder
 
 SPEC = {"encoder": "image_cnn", "backbone": "resnet10", "stages": 1, "image_size": [32, 32]}

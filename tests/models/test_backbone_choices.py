@@ -4,9 +4,9 @@ import torch
 import torchvision
 
 from pit30m_retrieval.errors import UserError
-from pit30m_retrieval.models.backbones import build_backbone
 from pit30m_retrieval.models.checkpoint import load_encoder, save_checkpoint
 from pit30m_retrieval.models.encoder import new_encoder
+from pit30m_retrieval.models.layers.backbones.catalogue import build_backbone
 
 USER_MODULE = {
     "encoder": "module",

@@ -6,8 +6,8 @@ from hypothesis import strategies as st
 
 from pit30m_retrieval.cli.usage import CONF_DIR
 from pit30m_retrieval.errors import UserError
-from pit30m_retrieval.models.bev import BevGrid
 from pit30m_retrieval.models.encoder import UnusableReadingError
+from pit30m_retrieval.models.preprocessing.bev import BevGrid
 
 SMALL = {"length_m": 8, "width_m": 4, "pixels_per_m": 2, "z_min_m": -1, "z_max_m": 1, "slices": 2}
 

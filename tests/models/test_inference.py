@@ -3,8 +3,8 @@ import pytest
 import torch
 from torch import nn
 
-from pit30m_retrieval.models import inference, winograd
 from pit30m_retrieval.models.checkpoint import fingerprint
+from pit30m_retrieval.models.deployment import inference, winograd
 from pit30m_retrieval.models.encoder import new_encoder
 
 IMAGE = {"encoder": "image_cnn", "stages": 2, "image_size": [64, 72]}

@@ -6,7 +6,7 @@ from hypothesis import strategies as st
 
 from pit30m_retrieval.geometry.poses import rotation_from_yaw
 from pit30m_retrieval.models.encoder import UnusableReadingError, new_encoder
-from pit30m_retrieval.models.polar_spectrum import PolarSpectrum
+from pit30m_retrieval.models.preprocessing.polar_spectrum import PolarSpectrum
 
 
 def walls(seed):

@@ -4,10 +4,10 @@ import torch
 from scipy.spatial import KDTree
 from scipy.spatial.distance import cdist
 
-from pit30m_retrieval.models import point_groups
 from pit30m_retrieval.models.encoder import UnusableReadingError, build_encoder
 from pit30m_retrieval.models.encoders.pcan import Group
-from pit30m_retrieval.models.point_sets import PointSet
+from pit30m_retrieval.models.layers import point_groups
+from pit30m_retrieval.models.preprocessing.point_sets import PointSet
 
 
 def cloud(low, high, count, seed=0):

@@ -4,7 +4,7 @@ import pytest
 import torch
 
 from pit30m_retrieval.models.encoder import new_encoder
-from pit30m_retrieval.models.pooling import NetVlad, build_pooling
+from pit30m_retrieval.models.layers.pooling import NetVlad, build_pooling
 
 
 @pytest.mark.parametrize(

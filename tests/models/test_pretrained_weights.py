@@ -5,9 +5,9 @@ import torch
 import torchvision
 
 from pit30m_retrieval.errors import UserError
-from pit30m_retrieval.models.backbones import build_backbone
 from pit30m_retrieval.models.checkpoint import save_checkpoint
 from pit30m_retrieval.models.encoder import new_encoder
+from pit30m_retrieval.models.layers.backbones.catalogue import build_backbone
 
 SPEC = {"encoder": "image_cnn", "backbone": "resnet18", "stages": 1, "image_size": [32, 32]}
 

@@ -2,7 +2,7 @@ import pytest
 import torch
 from torch.nn import functional
 
-from pit30m_retrieval.models.sparse_layers import load_spconv
+from pit30m_retrieval.models.layers.sparse_layers import load_spconv
 
 pytest.importorskip("spconv")
 

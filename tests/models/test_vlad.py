@@ -11,11 +11,11 @@ from torch.nn import functional
 
 from pit30m_retrieval.errors import UserError
 from pit30m_retrieval.models.checkpoint import load_encoder, save_checkpoint
-from pit30m_retrieval.models.dense_sift import dense_sift
 from pit30m_retrieval.models.encoder import new_encoder
-from pit30m_retrieval.models.pooling import GeM, NetVlad, vlad
-from pit30m_retrieval.models.vocabulary import find_centres
-from pit30m_retrieval.models.whitening import Whitening
+from pit30m_retrieval.models.layers.dense_sift import dense_sift
+from pit30m_retrieval.models.layers.pooling import GeM, NetVlad, vlad
+from pit30m_retrieval.models.layers.vocabulary import find_centres
+from pit30m_retrieval.models.layers.whitening import Whitening
 
 
 def test_vlad_by_hand():

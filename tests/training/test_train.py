@@ -7,7 +7,7 @@ import torch
 from pit30m_retrieval.errors import UserError
 from pit30m_retrieval.frames.table_io import read_table
 from pit30m_retrieval.models.checkpoint import read_checkpoint
-from pit30m_retrieval.models.cnn import CnnEncoder
+from pit30m_retrieval.models.families.cnn import CnnEncoder
 from pit30m_retrieval.simulation.recording import generate_city
 from pit30m_retrieval.training.module import RetrievalModule
 from pit30m_retrieval.training.schedule import RunState, learning_rate

@@ -14,7 +14,7 @@ from pit30m_retrieval.localization.export import encoder_of
 from pit30m_retrieval.localization.localizer import require_gps, require_same_coordinates
 from pit30m_retrieval.localization.retrieval import SearchSettings
 from pit30m_retrieval.models.checkpoint import load_encoder
-from pit30m_retrieval.models.onnx_export import export_onnx
+from pit30m_retrieval.models.deployment.onnx_export import export_onnx
 from pit30m_retrieval.settings import Settings
 
 

@@ -6,9 +6,9 @@ from torch import nn
 from torch.nn import functional
 
 from pit30m_retrieval.errors import UserError
-from pit30m_retrieval.models.bev import BevGrid
-from pit30m_retrieval.models.cnn import CnnEncoder, CnnSettings
-from pit30m_retrieval.models.pooling import in_float32
+from pit30m_retrieval.models.families.cnn import CnnEncoder, CnnSettings
+from pit30m_retrieval.models.layers.pooling import in_float32
+from pit30m_retrieval.models.preprocessing.bev import BevGrid
 
 _LAYOUT_SIDE = 4
 

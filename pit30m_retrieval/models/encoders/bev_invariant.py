@@ -15,7 +15,7 @@ from torch.nn import functional
 
 from pit30m_retrieval.models.encoder import Encoder
 from pit30m_retrieval.models.encoders import spectral
-from pit30m_retrieval.models.polar_spectrum import angular_harmonics
+from pit30m_retrieval.models.preprocessing.polar_spectrum import angular_harmonics
 
 
 class EncoderSettings(spectral.EncoderSettings):

@@ -5,9 +5,9 @@ from typing import Annotated, Self
 import torch
 from pydantic import Field, PositiveInt, model_validator
 
-from pit30m_retrieval.models.bag_of_features import SiftVlad, VladSettings
-from pit30m_retrieval.models.dense_sift import dense_sift
-from pit30m_retrieval.models.images import ImageSize, ResizeImage
+from pit30m_retrieval.models.families.bag_of_features import SiftVlad, VladSettings
+from pit30m_retrieval.models.layers.dense_sift import dense_sift
+from pit30m_retrieval.models.preprocessing.images import ImageSize, ResizeImage
 
 _LUMA = (0.299, 0.587, 0.114)
 

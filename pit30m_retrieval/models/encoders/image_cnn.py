@@ -2,8 +2,8 @@
 
 import torch
 
-from pit30m_retrieval.models.cnn import CnnEncoder, CnnSettings
-from pit30m_retrieval.models.images import ImageSize, ResizeImage, standardise
+from pit30m_retrieval.models.families.cnn import CnnEncoder, CnnSettings
+from pit30m_retrieval.models.preprocessing.images import ImageSize, ResizeImage, standardise
 
 
 class EncoderSettings(CnnSettings):

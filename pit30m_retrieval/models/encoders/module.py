@@ -10,14 +10,14 @@ from torch.nn import functional
 
 from pit30m_retrieval.errors import UserError
 from pit30m_retrieval.models.encoder import Encoder
-from pit30m_retrieval.models.images import (
+from pit30m_retrieval.models.preprocessing.images import (
     IMAGENET_MEAN,
     IMAGENET_STD,
     ImageSize,
     ResizeImage,
     standardise,
 )
-from pit30m_retrieval.models.point_sets import PointSet
+from pit30m_retrieval.models.preprocessing.point_sets import PointSet
 from pit30m_retrieval.settings import Settings
 
 RUNS_CODE = True

@@ -6,12 +6,12 @@ import torch
 from torch import nn
 
 from pit30m_retrieval.errors import UserError
-from pit30m_retrieval.models.backbones import Vgg16
 from pit30m_retrieval.models.encoder import Encoder, SampleFrames
-from pit30m_retrieval.models.images import ImageSize, ResizeImage
-from pit30m_retrieval.models.pooling import NetVlad
-from pit30m_retrieval.models.published_netvlad import read_published
-from pit30m_retrieval.models.whitening import Whitening
+from pit30m_retrieval.models.layers.backbones.catalogue import Vgg16
+from pit30m_retrieval.models.layers.pooling import NetVlad
+from pit30m_retrieval.models.layers.published_netvlad import read_published
+from pit30m_retrieval.models.layers.whitening import Whitening
+from pit30m_retrieval.models.preprocessing.images import ImageSize, ResizeImage
 from pit30m_retrieval.settings import Settings
 
 _CLUSTERS = 64

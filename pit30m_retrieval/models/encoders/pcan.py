@@ -7,13 +7,13 @@ from pydantic import Field, model_validator
 from torch import nn
 from torch.nn import functional
 
-from pit30m_retrieval.models import point_groups
-from pit30m_retrieval.models.pointnet import (
+from pit30m_retrieval.models.families.pointnet import (
     GatedVlad,
     PerPoint,
     PointNetEncoder,
     PointNetVladSettings,
 )
+from pit30m_retrieval.models.layers import point_groups
 
 # Radius in the normalised cloud, neighbours, layer widths.
 _SCALES = ((0.1, 16, (16, 16, 32)), (0.2, 32, (32, 32, 64)), (0.4, 64, (32, 64, 64)))

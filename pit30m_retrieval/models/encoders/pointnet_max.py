@@ -4,7 +4,7 @@ import torch
 from torch import nn
 from torch.nn import functional
 
-from pit30m_retrieval.models.pointnet import PointNetEncoder, PointNetSettings
+from pit30m_retrieval.models.families.pointnet import PointNetEncoder, PointNetSettings
 
 EncoderSettings = PointNetSettings
 

@@ -3,7 +3,11 @@
 import torch
 from torch.nn import functional
 
-from pit30m_retrieval.models.pointnet import GatedVlad, PointNetEncoder, PointNetVladSettings
+from pit30m_retrieval.models.families.pointnet import (
+    GatedVlad,
+    PointNetEncoder,
+    PointNetVladSettings,
+)
 
 EncoderSettings = PointNetVladSettings
 

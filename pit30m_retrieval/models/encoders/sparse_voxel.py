@@ -10,9 +10,9 @@ from torch.nn import functional
 
 from pit30m_retrieval.errors import UserError
 from pit30m_retrieval.models.encoder import Encoder
-from pit30m_retrieval.models.point_sets import PointSet
-from pit30m_retrieval.models.pooling import GeM, in_float32
-from pit30m_retrieval.models.sparse_layers import load_spconv
+from pit30m_retrieval.models.layers.pooling import GeM, in_float32
+from pit30m_retrieval.models.layers.sparse_layers import load_spconv
+from pit30m_retrieval.models.preprocessing.point_sets import PointSet
 from pit30m_retrieval.settings import Settings
 
 _TOTAL_STRIDE = 8

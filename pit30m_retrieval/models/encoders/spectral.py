@@ -7,7 +7,7 @@ from pydantic import Field
 from torch.nn import functional
 
 from pit30m_retrieval.models.encoder import Encoder
-from pit30m_retrieval.models.polar_spectrum import PolarSpectrum, angular_harmonics
+from pit30m_retrieval.models.preprocessing.polar_spectrum import PolarSpectrum, angular_harmonics
 from pit30m_retrieval.settings import Settings
 
 

@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from pydantic import PositiveInt
 
-from pit30m_retrieval.models.bag_of_features import SIFT_SIZE, SiftVlad, VladSettings
+from pit30m_retrieval.models.families.bag_of_features import SIFT_SIZE, SiftVlad, VladSettings
 
 # A quarter of OpenCV's default, so that fog and dusk leave keypoints too.
 _CONTRAST_THRESHOLD = 0.01

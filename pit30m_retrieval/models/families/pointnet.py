@@ -9,8 +9,8 @@ from torch import nn
 from torch.nn import functional
 
 from pit30m_retrieval.models.encoder import Encoder
-from pit30m_retrieval.models.point_sets import PointSet
-from pit30m_retrieval.models.pooling import in_float32, vlad
+from pit30m_retrieval.models.layers.pooling import in_float32, vlad
+from pit30m_retrieval.models.preprocessing.point_sets import PointSet
 from pit30m_retrieval.settings import Settings
 
 

@@ -10,7 +10,7 @@ from torch import nn
 
 from pit30m_retrieval.errors import UserError, import_extra
 from pit30m_retrieval.models.checkpoint import load_tensors
-from pit30m_retrieval.models.images import IMAGENET_MEAN, IMAGENET_STD
+from pit30m_retrieval.models.preprocessing.images import IMAGENET_MEAN, IMAGENET_STD
 
 IMAGENET = "imagenet"
 _IN_OUR_CHECKPOINTS = "backbone.net."

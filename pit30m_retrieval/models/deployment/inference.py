@@ -12,12 +12,12 @@ from torch.nn import functional
 from torch.nn.utils.fusion import fuse_conv_bn_eval, fuse_linear_bn_eval
 from torchvision.models.resnet import BasicBlock, Bottleneck, ResNet
 
-from pit30m_retrieval.models import winograd
-from pit30m_retrieval.models.backbone import Backbone
-from pit30m_retrieval.models.backbones import ResNet as ResNetBackbone
-from pit30m_retrieval.models.backbones import Vgg16
+from pit30m_retrieval.models.deployment import winograd
 from pit30m_retrieval.models.encoder import Encoder
-from pit30m_retrieval.models.pointnet import PerPoint, PointNetEncoder, TNet
+from pit30m_retrieval.models.families.pointnet import PerPoint, PointNetEncoder, TNet
+from pit30m_retrieval.models.layers.backbones.base import Backbone
+from pit30m_retrieval.models.layers.backbones.catalogue import ResNet as ResNetBackbone
+from pit30m_retrieval.models.layers.backbones.catalogue import Vgg16
 
 Describe = Callable[[torch.Tensor], np.ndarray]
 

@@ -7,11 +7,11 @@ from pydantic import Field, PositiveFloat, PositiveInt
 from torch import nn
 from torch.nn import functional
 
-from pit30m_retrieval.models.backbones import build_backbone
 from pit30m_retrieval.models.encoder import Encoder, SampleFrames
-from pit30m_retrieval.models.pooling import NetVlad, PoolingName, build_pooling, in_float32
-from pit30m_retrieval.models.vocabulary import draw_features
-from pit30m_retrieval.models.whitening import Whitening
+from pit30m_retrieval.models.layers.backbones.catalogue import build_backbone
+from pit30m_retrieval.models.layers.pooling import NetVlad, PoolingName, build_pooling, in_float32
+from pit30m_retrieval.models.layers.vocabulary import draw_features
+from pit30m_retrieval.models.layers.whitening import Whitening
 from pit30m_retrieval.settings import Settings
 
 _KMEANS_FRAMES = 500

@@ -8,8 +8,8 @@ import torchvision
 from torch import nn
 
 from pit30m_retrieval.errors import UserError, check_choice
-from pit30m_retrieval.models.backbone import Backbone
-from pit30m_retrieval.models.timm_backbone import TimmBackbone
+from pit30m_retrieval.models.layers.backbones.base import Backbone
+from pit30m_retrieval.models.layers.backbones.timm_backbone import TimmBackbone
 
 RESNETS = ("resnet10", "resnet18", "resnet34", "resnet50", "resnet101", "resnet152")
 _TIMM_PREFIX = "timm/"

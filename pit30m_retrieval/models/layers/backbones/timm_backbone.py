@@ -9,7 +9,7 @@ from typing import Any
 import torch
 
 from pit30m_retrieval.errors import UserError, import_extra
-from pit30m_retrieval.models.backbone import Backbone, read_state_dict
+from pit30m_retrieval.models.layers.backbones.base import Backbone, read_state_dict
 
 _PROBE_SIDE = 224
 _PACKAGED = "tf_efficientnet_lite0"

@@ -7,9 +7,9 @@ from pydantic import Field, PositiveInt
 from torch.nn import functional
 
 from pit30m_retrieval.models.encoder import Encoder, SampleFrames
-from pit30m_retrieval.models.pooling import in_float32, vlad
-from pit30m_retrieval.models.vocabulary import draw_features, find_centres
-from pit30m_retrieval.models.whitening import Whitening
+from pit30m_retrieval.models.layers.pooling import in_float32, vlad
+from pit30m_retrieval.models.layers.vocabulary import draw_features, find_centres
+from pit30m_retrieval.models.layers.whitening import Whitening
 from pit30m_retrieval.settings import Settings
 
 SIFT_SIZE = 128

@@ -10,7 +10,7 @@ import torch
 from torch import nn
 from torch.nn import functional
 
-from pit30m_retrieval.models.vocabulary import find_centres
+from pit30m_retrieval.models.layers.vocabulary import find_centres
 
 PoolingName = Literal["average", "max", "gem", "netvlad"]
 

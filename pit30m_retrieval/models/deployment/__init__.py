@@ -1,0 +1,1 @@
+"""Running a finished encoder fast, or outside this package."""

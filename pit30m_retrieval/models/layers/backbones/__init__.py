@@ -1,0 +1,1 @@
+"""Networks that turn an image or a BEV into a feature map."""

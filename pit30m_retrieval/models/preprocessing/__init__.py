@@ -1,0 +1,1 @@
+"""From a sensor reading to a network input of fixed shape."""
