@@ -14,7 +14,7 @@ from stopwatch import make_parser, timed
 from synthetic_map import SyntheticMap
 
 from pit30m_retrieval.database.database import Database
-from pit30m_retrieval.database.indexing import factory_for
+from pit30m_retrieval.database.search.index_building import factory_for
 from pit30m_retrieval.frames.splits import benchmark_frames
 
 

@@ -8,7 +8,7 @@ from pydantic import BeforeValidator
 
 from pit30m_retrieval.cli.jobs import InferenceJob, UserPath
 from pit30m_retrieval.database.database import Database
-from pit30m_retrieval.database.npy_descriptors import read_queries
+from pit30m_retrieval.database.interchange.npy_descriptors import read_queries
 from pit30m_retrieval.errors import UserError
 from pit30m_retrieval.frames.splits import query_frames
 from pit30m_retrieval.frames.table import FrameTable

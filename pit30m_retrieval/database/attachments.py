@@ -7,8 +7,8 @@ from dataclasses import replace
 from pathlib import Path
 
 from pit30m_retrieval.database.database import Database
-from pit30m_retrieval.database.manifest import FileRecords, Manifest, describe_files
-from pit30m_retrieval.database.transaction import Transaction, explain_write_errors
+from pit30m_retrieval.database.storage.manifest import FileRecords, Manifest, describe_files
+from pit30m_retrieval.database.storage.transaction import Transaction, explain_write_errors
 from pit30m_retrieval.errors import UserError
 from pit30m_retrieval.files import write_json
 

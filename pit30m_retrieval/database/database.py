@@ -10,11 +10,16 @@ import numpy as np
 import pyarrow as pa
 from numpy.typing import ArrayLike
 
-from pit30m_retrieval.database.index import IndexRecord
-from pit30m_retrieval.database.inputs import as_matrix, as_positions, narrow, non_finite_rows
-from pit30m_retrieval.database.manifest import Manifest, check_files, damaged
-from pit30m_retrieval.database.search import Search
-from pit30m_retrieval.database.segment import Segment
+from pit30m_retrieval.database.search.scanning import Search
+from pit30m_retrieval.database.storage.inputs import (
+    as_matrix,
+    as_positions,
+    narrow,
+    non_finite_rows,
+)
+from pit30m_retrieval.database.storage.manifest import Manifest, check_files, damaged
+from pit30m_retrieval.database.storage.segment import Segment
+from pit30m_retrieval.database.storage.stored_index import IndexRecord
 from pit30m_retrieval.errors import UserError
 from pit30m_retrieval.frames.table import FrameTable
 

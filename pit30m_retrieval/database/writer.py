@@ -8,19 +8,19 @@ from typing import Any, Self
 import numpy as np
 from numpy.typing import ArrayLike
 
-from pit30m_retrieval.database import segment
 from pit30m_retrieval.database.appending import fit_to_map
 from pit30m_retrieval.database.attachments import check_attachment_name, with_attachments
 from pit30m_retrieval.database.database import Database
-from pit30m_retrieval.database.descriptor_file import DescriptorFile
-from pit30m_retrieval.database.indexing import AUTO, build_index, check_index
-from pit30m_retrieval.database.inputs import as_matrix, narrow, non_finite_rows
-from pit30m_retrieval.database.manifest import (
+from pit30m_retrieval.database.search.index_building import AUTO, build_index, check_index
+from pit30m_retrieval.database.storage import segment
+from pit30m_retrieval.database.storage.descriptor_file import DescriptorFile
+from pit30m_retrieval.database.storage.inputs import as_matrix, narrow, non_finite_rows
+from pit30m_retrieval.database.storage.manifest import (
     STORED_DTYPES,
     Manifest,
     describe_files,
 )
-from pit30m_retrieval.database.transaction import Transaction, explain_write_errors
+from pit30m_retrieval.database.storage.transaction import Transaction, explain_write_errors
 from pit30m_retrieval.errors import UserError, check_choice
 from pit30m_retrieval.frames.table import SENSORS, FrameTable
 

@@ -12,10 +12,10 @@ from filelock import FileLock, Timeout
 
 from pit30m_retrieval.database.appending import fit_to_map
 from pit30m_retrieval.database.database import Database
-from pit30m_retrieval.database.indexing import AUTO, check_index
-from pit30m_retrieval.database.inputs import non_finite_rows
-from pit30m_retrieval.database.parts import Parts, Piece
-from pit30m_retrieval.database.transaction import check_destination, explain_write_errors
+from pit30m_retrieval.database.search.index_building import AUTO, check_index
+from pit30m_retrieval.database.storage.inputs import non_finite_rows
+from pit30m_retrieval.database.storage.parts import Parts, Piece
+from pit30m_retrieval.database.storage.transaction import check_destination, explain_write_errors
 from pit30m_retrieval.database.writer import DatabaseWriter, map_to_extend
 from pit30m_retrieval.datamodules.encoding import EncodedBatch, encode_batches
 from pit30m_retrieval.datamodules.stream import LoaderSettings

@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from pit30m_retrieval.database.database import Database
-from pit30m_retrieval.database.inputs import as_positions
+from pit30m_retrieval.database.storage.inputs import as_positions
 from pit30m_retrieval.datamodules.encoding import EncodedBatch, encode_batches
 from pit30m_retrieval.datamodules.stream import LoaderSettings
 from pit30m_retrieval.distributed.ranks import choose_device

@@ -8,7 +8,7 @@ import torch
 from PIL import Image
 
 from pit30m_retrieval.database.database import Database
-from pit30m_retrieval.database.npy_descriptors import read_queries
+from pit30m_retrieval.database.interchange.npy_descriptors import read_queries
 from pit30m_retrieval.errors import UserError
 from pit30m_retrieval.frames.table_io import read_table
 from pit30m_retrieval.models.checkpoint import save_checkpoint

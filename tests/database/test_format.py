@@ -13,7 +13,7 @@ import pyarrow as pa
 import pytest
 
 from pit30m_retrieval.database.database import Database
-from pit30m_retrieval.database.manifest import Manifest
+from pit30m_retrieval.database.storage.manifest import Manifest
 from pit30m_retrieval.errors import UserError
 
 VERSION_1 = Path(__file__).with_name("version_1")

@@ -8,9 +8,11 @@ from unittest import mock
 import numpy as np
 import pytest
 
-from pit30m_retrieval.database import faiss_runtime, halves, indexing
+from pit30m_retrieval import faiss_runtime
 from pit30m_retrieval.database.database import Database
-from pit30m_retrieval.database.inputs import narrow, non_finite_rows
+from pit30m_retrieval.database.search import index_building as indexing
+from pit30m_retrieval.database.storage import float16 as halves
+from pit30m_retrieval.database.storage.inputs import narrow, non_finite_rows
 from pit30m_retrieval.errors import UserError
 
 RNG = np.random.default_rng(0)

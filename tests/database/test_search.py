@@ -8,8 +8,9 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from pit30m_retrieval.database import kernels, search
 from pit30m_retrieval.database.database import Database
+from pit30m_retrieval.database.search import kernels
+from pit30m_retrieval.database.search import scanning as search
 from pit30m_retrieval.errors import UserError
 
 PITTSBURGH = np.array([585_000.0, 4_477_000.0])

@@ -12,7 +12,7 @@ import pyarrow as pa
 import pytest
 
 from pit30m_retrieval.database.database import Database
-from pit30m_retrieval.database.manifest import Manifest
+from pit30m_retrieval.database.storage.manifest import Manifest
 from pit30m_retrieval.database.writer import DatabaseWriter
 from pit30m_retrieval.errors import UserError
 from pit30m_retrieval.frames.table import FrameTable

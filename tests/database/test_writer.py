@@ -11,8 +11,8 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from pit30m_retrieval.database import descriptor_file, segment
 from pit30m_retrieval.database.database import Database
+from pit30m_retrieval.database.storage import descriptor_file, segment
 from pit30m_retrieval.database.writer import DatabaseWriter
 from pit30m_retrieval.errors import UserError
 from pit30m_retrieval.frames.table import FrameTable

@@ -14,9 +14,9 @@ import pyarrow as pa
 import pytest
 import torch
 
-from pit30m_retrieval.database import parts
 from pit30m_retrieval.database.attachments import add_attachment
 from pit30m_retrieval.database.database import Database
+from pit30m_retrieval.database.storage import parts
 from pit30m_retrieval.datamodules.stream import LoaderSettings
 from pit30m_retrieval.errors import UserError
 from pit30m_retrieval.frames.table import FrameTable

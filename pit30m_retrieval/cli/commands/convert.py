@@ -1,9 +1,9 @@
 from typing import Any, Literal
 
 from pit30m_retrieval.cli.jobs import UserPath
-from pit30m_retrieval.database import hloc
 from pit30m_retrieval.database.database import Database
-from pit30m_retrieval.database.npy_descriptors import read_queries
+from pit30m_retrieval.database.interchange import hloc
+from pit30m_retrieval.database.interchange.npy_descriptors import read_queries
 from pit30m_retrieval.datamodules.encoding import encode_frames
 from pit30m_retrieval.datamodules.stream import LoaderSettings
 from pit30m_retrieval.datasets.source import DataSource

@@ -5,7 +5,7 @@ from pydantic import NonNegativeInt, PositiveInt
 
 from pit30m_retrieval.cli.jobs import EncoderJob, UserPath, run_on_ranks
 from pit30m_retrieval.database.database import Database
-from pit30m_retrieval.database.npy_descriptors import import_map
+from pit30m_retrieval.database.interchange.npy_descriptors import import_map
 from pit30m_retrieval.database.writer import map_to_extend
 from pit30m_retrieval.distributed import ranks
 from pit30m_retrieval.errors import UserError

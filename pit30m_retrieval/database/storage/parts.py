@@ -11,9 +11,9 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.csv
 
-from pit30m_retrieval.database.inputs import narrow
-from pit30m_retrieval.database.manifest import MANIFEST_NAME, Manifest
-from pit30m_retrieval.database.transaction import PARTS_NAME
+from pit30m_retrieval.database.storage.inputs import narrow
+from pit30m_retrieval.database.storage.manifest import MANIFEST_NAME, Manifest
+from pit30m_retrieval.database.storage.transaction import PARTS_NAME
 from pit30m_retrieval.errors import UserError
 from pit30m_retrieval.files import write_aside, write_text
 from pit30m_retrieval.frames.storage.npy import load_own_npz

@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
-from pit30m_retrieval.database.index import SegmentIndex
-from pit30m_retrieval.database.manifest import STORED_DTYPES, Manifest, damaged
+from pit30m_retrieval.database.storage.manifest import STORED_DTYPES, Manifest, damaged
+from pit30m_retrieval.database.storage.stored_index import SegmentIndex
 from pit30m_retrieval.frames.storage.npy import map_npy
 
 DESCRIPTORS_NAME = "descriptors.npy"

@@ -8,12 +8,12 @@ from typing import Any
 
 import numpy as np
 
-from pit30m_retrieval.database.faiss_runtime import faiss, reason
-from pit30m_retrieval.database.halves import as_float32
-from pit30m_retrieval.database.index import INDEX_NAME, IndexRecord
-from pit30m_retrieval.database.search import Search
-from pit30m_retrieval.database.segment import Segment
+from pit30m_retrieval.database.search.scanning import Search
+from pit30m_retrieval.database.storage.float16 import as_float32
+from pit30m_retrieval.database.storage.segment import Segment
+from pit30m_retrieval.database.storage.stored_index import INDEX_NAME, IndexRecord
 from pit30m_retrieval.errors import UserError
+from pit30m_retrieval.faiss_runtime import faiss, reason
 from pit30m_retrieval.progress import progress
 
 log = logging.getLogger(__name__)

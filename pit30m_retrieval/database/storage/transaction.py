@@ -10,7 +10,7 @@ from pathlib import Path
 
 from filelock import FileLock, Timeout
 
-from pit30m_retrieval.database.manifest import MANIFEST_NAME, Manifest
+from pit30m_retrieval.database.storage.manifest import MANIFEST_NAME, Manifest
 from pit30m_retrieval.errors import UserError
 from pit30m_retrieval.files import write_json
 

@@ -8,8 +8,8 @@ import numpy as np
 import pyarrow as pa
 
 from pit30m_retrieval.database.database import Database
-from pit30m_retrieval.database.indexing import AUTO
-from pit30m_retrieval.database.inputs import as_matrix, narrow, non_finite_rows
+from pit30m_retrieval.database.search.index_building import AUTO
+from pit30m_retrieval.database.storage.inputs import as_matrix, narrow, non_finite_rows
 from pit30m_retrieval.database.writer import DatabaseWriter
 from pit30m_retrieval.errors import UserError
 from pit30m_retrieval.frames.splits import map_frames, query_frames

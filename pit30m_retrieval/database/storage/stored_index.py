@@ -10,8 +10,8 @@ from typing import Any
 
 import numpy as np
 
-from pit30m_retrieval.database.faiss_runtime import PlacedIndex, faiss, reason
-from pit30m_retrieval.database.manifest import Manifest, damaged
+from pit30m_retrieval.database.storage.manifest import Manifest, damaged
+from pit30m_retrieval.faiss_runtime import PlacedIndex, faiss, reason
 
 log = logging.getLogger(__name__)
 

@@ -7,7 +7,7 @@ Each query keeps its best rows in a max-heap, `best_squared` and `best_rows`, th
 import numpy as np
 from numba import njit
 
-from pit30m_retrieval.database.halves import widen, widen_all
+from pit30m_retrieval.database.storage.float16 import widen, widen_all
 
 FLOAT32_ROUNDOFF = 2.0**-24
 # Squares outside this range may have underflowed or overflowed in float32.

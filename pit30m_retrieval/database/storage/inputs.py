@@ -3,7 +3,7 @@
 import numpy as np
 from numpy.typing import ArrayLike, DTypeLike
 
-from pit30m_retrieval.database.halves import as_float16
+from pit30m_retrieval.database.storage.float16 import as_float16
 from pit30m_retrieval.errors import UserError
 
 

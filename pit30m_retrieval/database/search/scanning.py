@@ -7,9 +7,10 @@ from typing import Any
 
 import numpy as np
 
-from pit30m_retrieval.database import faiss_runtime, kernels
-from pit30m_retrieval.database.halves import as_float32, for_kernel
-from pit30m_retrieval.database.segment import Segment, spatial_order
+from pit30m_retrieval import faiss_runtime
+from pit30m_retrieval.database.search import kernels
+from pit30m_retrieval.database.storage.float16 import as_float32, for_kernel
+from pit30m_retrieval.database.storage.segment import Segment, spatial_order
 
 _CHUNK_BYTES = 32 * 2**20
 _SPARE_CANDIDATES = 16

@@ -1,0 +1,1 @@
+"""Descriptors in other tools' files."""

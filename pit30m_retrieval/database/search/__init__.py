@@ -1,0 +1,1 @@
+"""Exact scans, and the index that shortens them."""

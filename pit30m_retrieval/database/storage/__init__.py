@@ -1,0 +1,1 @@
+"""A map's files, and changing them safely."""
