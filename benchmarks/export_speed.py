@@ -19,7 +19,7 @@ from torch.utils.data import DataLoader, Dataset
 from pit30m_retrieval.cli.hydra_app import compose
 from pit30m_retrieval.datamodules.stream import LoaderSettings
 from pit30m_retrieval.frames.table import FrameTable
-from pit30m_retrieval.localization.export import export_map
+from pit30m_retrieval.mapping.export import export_map
 from pit30m_retrieval.models.encoder import new_encoder
 
 

@@ -22,9 +22,9 @@ from pit30m_retrieval.frames.loading import load_reading
 from pit30m_retrieval.frames.table import QUATERNION
 from pit30m_retrieval.frames.table_io import make_table
 from pit30m_retrieval.geometry.poses import quaternions_from_rotations, rotation_from_yaw
-from pit30m_retrieval.localization.export import export_map
 from pit30m_retrieval.localization.localizer import Localizer
 from pit30m_retrieval.localization.refinement.choice import keep_geometry
+from pit30m_retrieval.mapping.export import export_map
 from pit30m_retrieval.models.encoder import build_encoder
 from pit30m_retrieval.simulation.city import City
 from pit30m_retrieval.simulation.conditions import Conditions

@@ -12,7 +12,6 @@ from pit30m_retrieval.database.interchange.npy_descriptors import read_queries
 from pit30m_retrieval.errors import UserError
 from pit30m_retrieval.frames.splits import query_frames
 from pit30m_retrieval.frames.table import FrameTable
-from pit30m_retrieval.localization.export import encoder_of
 from pit30m_retrieval.localization.localizer import Described, Localizer
 from pit30m_retrieval.localization.predictions import PoseFormat
 from pit30m_retrieval.localization.refinement.choice import (
@@ -21,7 +20,8 @@ from pit30m_retrieval.localization.refinement.choice import (
     spec_for,
 )
 from pit30m_retrieval.localization.retrieval import SearchSettings
-from pit30m_retrieval.localization.tracking import TrackSettings
+from pit30m_retrieval.localization.tracking.filter import TrackSettings
+from pit30m_retrieval.mapping.export import encoder_of
 from pit30m_retrieval.models.encoder import Encoder
 
 

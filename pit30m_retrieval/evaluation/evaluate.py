@@ -15,9 +15,9 @@ from pit30m_retrieval.evaluation.metrics import MetricSettings
 from pit30m_retrieval.evaluation.scoring import Evaluation, score
 from pit30m_retrieval.frames.table import FrameTable
 from pit30m_retrieval.localization.drives import localize_drives
-from pit30m_retrieval.localization.export import export_map
 from pit30m_retrieval.localization.localizer import Localizer, require_gps
 from pit30m_retrieval.localization.retrieval import SearchSettings
+from pit30m_retrieval.mapping.export import export_map
 from pit30m_retrieval.models.encoder import Encoder
 
 

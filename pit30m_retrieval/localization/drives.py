@@ -14,7 +14,7 @@ from pit30m_retrieval.localization.estimates import Estimates, Outcome
 from pit30m_retrieval.localization.fusion import ROWS_PER_SOURCE, common_axes, fuse_verdicts
 from pit30m_retrieval.localization.hypotheses import Verdict, change_axes
 from pit30m_retrieval.localization.localizer import Described, Localizer
-from pit30m_retrieval.localization.tracking import Tracker, TrackSettings
+from pit30m_retrieval.localization.tracking.filter import Tracker, TrackSettings
 
 log = logging.getLogger(__name__)
 

@@ -6,10 +6,10 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from pit30m_retrieval.errors import UserError
-from pit30m_retrieval.localization import tracking
 from pit30m_retrieval.localization.drives import split_source
 from pit30m_retrieval.localization.estimates import Estimate
 from pit30m_retrieval.localization.fusion import common_axes, fuse_verdicts
+from pit30m_retrieval.localization.tracking import filter as tracking
 
 
 def fuse(*estimates: Estimate | None) -> Estimate:

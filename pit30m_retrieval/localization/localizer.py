@@ -17,11 +17,11 @@ from pit30m_retrieval.errors import UserError
 from pit30m_retrieval.frames.loading import as_image, as_points
 from pit30m_retrieval.frames.table import FrameTable, Sensor
 from pit30m_retrieval.localization.estimates import Estimate, Estimates, Outcome
-from pit30m_retrieval.localization.export import encoder_of
 from pit30m_retrieval.localization.refinement.apply import as_intrinsics, refine_frames, refine_one
 from pit30m_retrieval.localization.refinement.choice import build_refiner, kept_refinement
 from pit30m_retrieval.localization.refinement.refiner import Reading, Refiner
 from pit30m_retrieval.localization.retrieval import SearchSettings, add_hypotheses, retrieve
+from pit30m_retrieval.mapping.export import encoder_of
 from pit30m_retrieval.models.encoder import Encoder, UnusableReadingError
 
 # A global search reads the whole map, so queries are searched many at a time.

@@ -9,7 +9,7 @@ from typing import Any
 from pit30m_retrieval.errors import UserError, import_extra
 from pit30m_retrieval.report.analysis.findings import Findings
 from pit30m_retrieval.report.analysis.results import ResultsTable
-from pit30m_retrieval.report.plots import write_figures
+from pit30m_retrieval.report.figures.plots import write_figures
 from pit30m_retrieval.report.settings import ReportLogger
 from pit30m_retrieval.report.tables import as_columns
 

@@ -95,7 +95,7 @@ def _publish(benchmarks: list[Benchmark], folder: Path, logger: LoggerFields) ->
     _remove_stale(folder, _FIGURES)
     # Importing matplotlib takes longer than writing the page.
     if benchmarks[0].settings.pdf:
-        from pit30m_retrieval.report.plots import write_figures
+        from pit30m_retrieval.report.figures.plots import write_figures
 
         write_figures(findings, folder / PAPER_FOLDER, ".pdf")
     if (chosen := ReportLogger.parse(dict(logger or {}), "logger")).name == "wandb":

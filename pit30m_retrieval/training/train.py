@@ -13,8 +13,8 @@ from pytorch_lightning.plugins.environments import LightningEnvironment, TorchEl
 from pytorch_lightning.strategies import DDPStrategy
 from pytorch_lightning.utilities.warnings import PossibleUserWarning
 
+from pit30m_retrieval.datamodules.datamodule import FrameDataModule
 from pit30m_retrieval.datamodules.encoding import frame_sampler
-from pit30m_retrieval.datamodules.module import FrameDataModule
 from pit30m_retrieval.datamodules.sampler import TupleSampler
 from pit30m_retrieval.datamodules.tuples import TupleSource
 from pit30m_retrieval.distributed import ranks

@@ -6,8 +6,8 @@ import pytest
 import torch
 
 from pit30m_retrieval.datamodules.augment import Augmentation
+from pit30m_retrieval.datamodules.datamodule import FrameDataModule
 from pit30m_retrieval.datamodules.encoding import encode_batches, encode_frames, frame_sampler
-from pit30m_retrieval.datamodules.module import FrameDataModule
 from pit30m_retrieval.datamodules.sampler import TupleSampler
 from pit30m_retrieval.datamodules.stream import FrameDataset, FrameRequest, LoaderSettings
 from pit30m_retrieval.datamodules.tuples import TupleRules, TupleSource

@@ -20,7 +20,7 @@ from pit30m_retrieval.database.storage import parts
 from pit30m_retrieval.datamodules.stream import LoaderSettings
 from pit30m_retrieval.errors import UserError
 from pit30m_retrieval.frames.table import FrameTable
-from pit30m_retrieval.localization.export import Shard, export_map
+from pit30m_retrieval.mapping.export import Shard, export_map
 from pit30m_retrieval.models.encoder import Encoder
 
 FORK = multiprocessing.get_context("fork")

@@ -12,9 +12,9 @@ from pit30m_retrieval.frames.splits import benchmark_frames
 from pit30m_retrieval.frames.table_io import make_table, read_table
 from pit30m_retrieval.localization import localizer as localizer_module
 from pit30m_retrieval.localization.drives import Answers
-from pit30m_retrieval.localization.export import export_map
 from pit30m_retrieval.localization.predictions import prediction_columns
 from pit30m_retrieval.localization.retrieval import SearchSettings
+from pit30m_retrieval.mapping.export import export_map
 from pit30m_retrieval.models.encoder import new_encoder
 
 LOADER = LoaderSettings(workers=0, batch_size=4)

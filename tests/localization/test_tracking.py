@@ -6,8 +6,8 @@ from scipy.spatial.transform import Rotation
 
 from pit30m_retrieval.geometry.poses import R_LIDAR_CAMERA, make_pose, rotation_from_yaw
 from pit30m_retrieval.localization.hypotheses import Hypotheses
-from pit30m_retrieval.localization.tracking import Tracker, TrackSettings
-from pit30m_retrieval.localization.tracks import Tracks
+from pit30m_retrieval.localization.tracking.filter import Tracker, TrackSettings
+from pit30m_retrieval.localization.tracking.tracks import Tracks
 
 ORIGIN = np.array([585_000.0, 4_480_000.0])
 

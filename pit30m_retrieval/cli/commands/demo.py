@@ -17,10 +17,10 @@ from pit30m_retrieval.frames.splits import benchmark_frames
 from pit30m_retrieval.frames.table import FrameTable
 from pit30m_retrieval.frames.table_io import read_table
 from pit30m_retrieval.localization.drives import Answers, combine, localize_drives
-from pit30m_retrieval.localization.export import export_map
 from pit30m_retrieval.localization.localizer import Localizer
 from pit30m_retrieval.localization.refinement.choice import build_refiner
 from pit30m_retrieval.localization.retrieval import SearchSettings
+from pit30m_retrieval.mapping.export import export_map
 from pit30m_retrieval.models.checkpoint import load_encoder
 from pit30m_retrieval.models.encoder import new_encoder
 from pit30m_retrieval.report.settings import ReportSettings

@@ -15,7 +15,7 @@ from pit30m_retrieval.errors import UserError
 from pit30m_retrieval.files import write_json
 from pit30m_retrieval.frames.table import SENSORS
 from pit30m_retrieval.frames.table_io import write_table
-from pit30m_retrieval.report.dataset_figure import draw_dataset
+from pit30m_retrieval.report.figures.dataset import draw_dataset
 from pit30m_retrieval.settings import Settings
 
 

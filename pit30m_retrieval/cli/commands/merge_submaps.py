@@ -21,7 +21,7 @@ from pit30m_retrieval.localization.merging.output import check_not_overwritten, 
 from pit30m_retrieval.localization.merging.run import require_orientations, split_into_submaps
 from pit30m_retrieval.localization.merging.verification import find_merges
 from pit30m_retrieval.localization.refinement.choice import check_refinement, spec_for
-from pit30m_retrieval.report.submap_figures import save_submap_figures
+from pit30m_retrieval.report.figures.submaps import save_submap_figures
 
 
 class MergeJob(EncoderJob):

@@ -16,11 +16,11 @@ from pit30m_retrieval.evaluation.printout import align_columns
 from pit30m_retrieval.files import write_json
 from pit30m_retrieval.frames.table import FrameTable
 from pit30m_retrieval.frames.table_io import read_table
-from pit30m_retrieval.localization.export import export_map
 from pit30m_retrieval.localization.localizer import Localizer
 from pit30m_retrieval.localization.refinement.choice import build_refiner, keep_geometry
 from pit30m_retrieval.localization.retrieval import SearchSettings
-from pit30m_retrieval.report.navigation_figures import draw_navigation
+from pit30m_retrieval.mapping.export import export_map
+from pit30m_retrieval.report.figures.navigation import draw_navigation
 from pit30m_retrieval.settings import Settings
 from pit30m_retrieval.simulation.camera import Camera
 from pit30m_retrieval.simulation.city import City

@@ -6,7 +6,7 @@ from pit30m_retrieval.evaluation.trajectory.printout import format_trajectory
 from pit30m_retrieval.evaluation.trajectory.scoring import TrajectorySettings, score_trajectory
 from pit30m_retrieval.files import write_json
 from pit30m_retrieval.frames.trajectories import read_trajectory
-from pit30m_retrieval.report.trajectory_figures import save_trajectory_figures
+from pit30m_retrieval.report.figures.trajectory import save_trajectory_figures
 
 
 class TrajectoryJob(TrajectorySettings):

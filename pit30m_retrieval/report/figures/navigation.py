@@ -9,7 +9,7 @@ from matplotlib.axes import Axes
 from matplotlib.patches import Rectangle
 
 from pit30m_retrieval.report import palette
-from pit30m_retrieval.report.figures import new_figure
+from pit30m_retrieval.report.figures.style import new_figure
 from pit30m_retrieval.simulation.city import City
 
 _LOOKS = {"camera": ("C0", "o", 7), "lidar": ("C1", "s", 5), "both": ("C2", "x", 4)}

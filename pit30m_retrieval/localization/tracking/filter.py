@@ -6,7 +6,7 @@ import numpy as np
 from scipy.spatial.transform import Rotation
 
 from pit30m_retrieval.localization.hypotheses import Hypotheses, Verdict
-from pit30m_retrieval.localization.tracks import Tracks
+from pit30m_retrieval.localization.tracking.tracks import Tracks
 from pit30m_retrieval.settings import Settings, Share
 
 _MAX_TRACKS = 60

@@ -12,8 +12,8 @@ from pit30m_retrieval.evaluation.submaps.truth import Truth
 from pit30m_retrieval.localization.merging.joining import Joining
 from pit30m_retrieval.localization.merging.run import BrokenRun
 from pit30m_retrieval.report import palette
-from pit30m_retrieval.report.figures import new_figure
-from pit30m_retrieval.report.trajectory_figures import PlanView
+from pit30m_retrieval.report.figures.style import new_figure
+from pit30m_retrieval.report.figures.trajectory import PlanView
 
 _MAX_NAMED = 20
 _NAME_LENGTH = 20

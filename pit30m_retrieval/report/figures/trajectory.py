@@ -9,7 +9,7 @@ from pit30m_retrieval.evaluation.trajectory.drift import LENGTHS_M, PRECISIONS, 
 from pit30m_retrieval.evaluation.trajectory.scoring import TrajectoryScore
 from pit30m_retrieval.evaluation.trajectory.start_end import EndFits
 from pit30m_retrieval.report import palette
-from pit30m_retrieval.report.figures import new_figure
+from pit30m_retrieval.report.figures.style import new_figure
 
 _MAX_POINTS = 20_000
 _DRIFT_LABELS = ("translation (%)", "rotation (deg/m)", "scale (multiplier)")

@@ -18,7 +18,7 @@ from pit30m_retrieval.report.analysis.curves import Chart
 from pit30m_retrieval.report.analysis.failures import error_classes
 from pit30m_retrieval.report.analysis.findings import Findings
 from pit30m_retrieval.report.analysis.metadata import Breakdown
-from pit30m_retrieval.report.figures import new_figure
+from pit30m_retrieval.report.figures.style import new_figure
 from pit30m_retrieval.report.text import one_line
 
 _STYLES: dict[str, dict[str, Any]] = {

@@ -1,0 +1,1 @@
+"""Following a drive from frame to frame."""

@@ -1,0 +1,1 @@
+"""The matplotlib figures of the report and of the other commands."""
