@@ -1,25 +1,13 @@
 import numpy as np
 import pytest
 import torch
-from torch import nn
 
 from pit30m_retrieval.models.checkpoint import fingerprint
-from pit30m_retrieval.models.deployment import inference, winograd
+from pit30m_retrieval.models.deployment import inference
 from pit30m_retrieval.models.encoder import new_encoder
 
 IMAGE = {"encoder": "image_cnn", "stages": 2, "image_size": [64, 72]}
 POINTS = {"feature_size": 16, "descriptor_size": 8, "points": {"count": 600}}
-
-
-@pytest.mark.parametrize(("height", "width"), [(12, 16), (13, 19), (1, 50), (4, 4)])
-@pytest.mark.parametrize("bias", [False, True])
-@torch.no_grad()
-def test_a_winograd_convolution_equals_the_direct_one(height, width, bias):
-    torch.manual_seed(0)
-    direct, images = nn.Conv2d(64, 70, 3, padding=1, bias=bias), torch.randn(2, 64, height, width)
-    assert winograd.suits(direct) and not winograd.suits(nn.Conv2d(64, 64, 3, 2, padding=1))
-    fast = winograd.WinogradConvolution(direct)
-    torch.testing.assert_close(fast(images), direct(images), atol=1e-4, rtol=0)
 
 
 @pytest.mark.parametrize(

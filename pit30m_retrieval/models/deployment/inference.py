@@ -12,7 +12,6 @@ from torch.nn import functional
 from torch.nn.utils.fusion import fuse_conv_bn_eval, fuse_linear_bn_eval
 from torchvision.models.resnet import BasicBlock, Bottleneck, ResNet
 
-from pit30m_retrieval.models.deployment import winograd
 from pit30m_retrieval.models.encoder import Encoder
 from pit30m_retrieval.models.families.pointnet import PerPoint, PointNetEncoder, TNet
 from pit30m_retrieval.models.layers.backbones.base import Backbone
@@ -38,7 +37,7 @@ def tuned_describe(encoder: Encoder) -> Describe:
         if not has_backbone:
             _tune_points(tuned, on_cpu)
         elif isinstance(tuned.backbone, ResNetBackbone | Vgg16):  # the layers of others are unknown
-            _tune_convolutions(tuned.backbone, on_cpu)
+            _tune_convolutions(tuned.backbone)
     if not on_cpu:
         return tuned.describe
 
@@ -73,15 +72,12 @@ def _sharing_weights(encoder: Encoder) -> Encoder:
     return copy.deepcopy(encoder, shared)
 
 
-def _tune_convolutions(backbone: nn.Module, on_cpu: bool) -> None:
+def _tune_convolutions(backbone: nn.Module) -> None:
     _fold_batch_norm(backbone)
-    for parent in list(backbone.modules()):
-        for name, layer in parent.named_children():
-            if isinstance(layer, nn.Conv2d):
-                weight = layer.weight.contiguous(memory_format=torch.channels_last)
-                layer.weight = nn.Parameter(weight, requires_grad=False)
-                if on_cpu and winograd.suits(layer):
-                    setattr(parent, name, winograd.WinogradConvolution(layer))
+    for layer in backbone.modules():
+        if isinstance(layer, nn.Conv2d):
+            weight = layer.weight.contiguous(memory_format=torch.channels_last)
+            layer.weight = nn.Parameter(weight, requires_grad=False)
 
 
 def _fold_batch_norm(network: nn.Module) -> None:

@@ -22,11 +22,6 @@ class ResizeImage:
     height: int
     width: int
 
-    @property
-    def at_least(self) -> tuple[int, int]:
-        """The smallest size to decode a JPEG at. With less margin, it comes out visibly sharper."""
-        return self.height * 3 // 2, self.width * 3 // 2
-
     def __call__(self, image: np.ndarray) -> torch.Tensor:
         size = (self.width, self.height)
         resized = Image.fromarray(image).resize(size, Image.Resampling.BILINEAR, reducing_gap=2.0)
