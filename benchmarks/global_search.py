@@ -18,7 +18,7 @@ from pit30m_retrieval.database.search.index_building import factory_for
 from pit30m_retrieval.frames.splits import benchmark_frames
 
 
-def describe_tables(paths, overrides):
+def embed_tables(paths, overrides):
     """The descriptors of all maps, and of all queries."""
     from pit30m_retrieval.cli.commands.export import ExportJob  # imports torch
     from pit30m_retrieval.cli.hydra_app import compose
@@ -43,7 +43,7 @@ def main():
     parser.add_argument("--scratch", type=Path, help="where the database lies meanwhile")
     options = parser.parse_args()
     if options.tables:
-        descriptors, queries = describe_tables(options.tables, options.encoder)
+        descriptors, queries = embed_tables(options.tables, options.encoder)
         xy = np.zeros((len(descriptors), 2))
     else:
         city = SyntheticMap(options.rows)

@@ -36,12 +36,12 @@ def encoders(folder, checkpoints):
         yield trained.name, trained
 
 
-def describe_turned(encoder, frames, yaws_rad):
+def embed_turned(encoder, frames, yaws_rad):
     descriptors = []
     for row, yaw_rad in enumerate(yaws_rad):
         points = load_reading(frames.row(row), "lidar")
         points[:, :3] = points[:, :3] @ rotation_from_yaw(yaw_rad)
-        descriptors.append(encoder.describe(torch.stack([encoder.preprocess(points)])))
+        descriptors.append(encoder.embed(torch.stack([encoder.preprocess(points)])))
     return np.concatenate(descriptors)
 
 
@@ -51,7 +51,7 @@ def cells(encoder, table):
     database = encode_frames(encoder, mapped, LOADER, "Map").descriptors
     at_random = np.random.default_rng(0).uniform(-np.pi, np.pi, len(queries))
     for yaws_rad in (0 * at_random, at_random):
-        best = (describe_turned(encoder, queries, yaws_rad) @ database.T).argmax(axis=1)
+        best = (embed_turned(encoder, queries, yaws_rad) @ database.T).argmax(axis=1)
         errors_m = np.linalg.norm(mapped.xy[best] - queries.xy, axis=1)
         yield " / ".join(f"{100 * np.mean(errors_m <= limit_m):.1f}" for limit_m in (1, 5))
 

@@ -45,12 +45,12 @@ class SyntheticMap:
     def batches(self) -> Iterator[np.ndarray]:
         for start in range(0, self.count, _BATCH_ROWS):
             rows = slice(start, start + _BATCH_ROWS)
-            yield self._describe(self._along_m[rows], self._trip[rows], seed=start)
+            yield self._embed(self._along_m[rows], self._trip[rows], seed=start)
 
     def queries(self, count: int) -> tuple[np.ndarray, np.ndarray]:
         """Descriptors, and simulated GPS fixes with 2 m of noise."""
         along_m = self._rng.random(count) * self.length_m
-        descriptors = self._describe(along_m, TRIPS + np.arange(count), seed=self.count)
+        descriptors = self._embed(along_m, TRIPS + np.arange(count), seed=self.count)
         return descriptors, self._positions(along_m) + self._rng.normal(0, 2, (count, 2))
 
     @contextmanager
@@ -74,7 +74,7 @@ class SyntheticMap:
         y = np.where(northward, metre, across) + district // 6 * STREET_M
         return np.column_stack([x, y]) + ORIGIN
 
-    def _describe(self, along_m: np.ndarray, trip: np.ndarray, seed: int) -> np.ndarray:
+    def _embed(self, along_m: np.ndarray, trip: np.ndarray, seed: int) -> np.ndarray:
         noise = np.random.default_rng(seed).integers(_PATTERNS, size=(len(trip), 2))
         descriptors = np.zeros((len(trip), DIM), np.float32)
         _mix(self._patterns, self._knots, along_m, trip, noise, descriptors)

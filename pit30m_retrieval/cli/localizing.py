@@ -12,7 +12,8 @@ from pit30m_retrieval.database.interchange.npy_descriptors import read_queries
 from pit30m_retrieval.errors import UserError
 from pit30m_retrieval.frames.splits import query_frames
 from pit30m_retrieval.frames.table import FrameTable
-from pit30m_retrieval.localization.localizer import Described, Localizer
+from pit30m_retrieval.localization.localizer import Embedded, Localizer
+from pit30m_retrieval.localization.map_encoder import encoder_of
 from pit30m_retrieval.localization.predictions import PoseFormat
 from pit30m_retrieval.localization.refinement.choice import (
     build_refiner,
@@ -21,7 +22,6 @@ from pit30m_retrieval.localization.refinement.choice import (
 )
 from pit30m_retrieval.localization.retrieval import SearchSettings
 from pit30m_retrieval.localization.tracking.filter import TrackSettings
-from pit30m_retrieval.mapping.export import encoder_of
 from pit30m_retrieval.models.encoder import Encoder
 
 
@@ -41,7 +41,7 @@ class LocalizingJob(InferenceJob):
     track: TrackSettings
     pose_files: Annotated[tuple[PoseFormat, ...], BeforeValidator(_as_list)]
 
-    def open_maps(self) -> tuple[list[Localizer], FrameTable, Described | None]:
+    def open_maps(self) -> tuple[list[Localizer], FrameTable, Embedded | None]:
         """The databases' localizers, the queries, and their descriptors if those are given."""
         databases = [Database.open(path) for path in self.database]
         if self.descriptors and len(databases) > 1:
@@ -49,15 +49,15 @@ class LocalizingJob(InferenceJob):
         encoders = [
             None if self.descriptors else encoder_of(one, self.trust_code) for one in databases
         ]
-        table, described = self.data.read(databases[0].crs), None
+        table, embedded = self.data.read(databases[0].crs), None
         if self.descriptors:
             queries, given = read_queries(self.descriptors, table, databases[0], self.data.split)
-            described = [(np.arange(len(queries)), given)]
+            embedded = [(np.arange(len(queries)), given)]
         else:
             queries = query_frames(table, self.data.split)
         if len(databases) == 1:
             check_refinement(self.refine, queries)
-        return self.localizers(list(zip(databases, encoders, strict=True))), queries, described
+        return self.localizers(list(zip(databases, encoders, strict=True))), queries, embedded
 
     def localizers(self, maps: Sequence[tuple[Database, Encoder | None]]) -> list[Localizer]:
         localizers = []

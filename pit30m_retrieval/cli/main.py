@@ -30,13 +30,13 @@ def main(arguments: Sequence[str] | None = None) -> None:
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         sys.exit(1)
     except (UserError, OSError) as error:  # a full disk or a missing permission is no bug of ours
-        sys.exit("error: " + " ".join(_describe(error).splitlines()))
+        sys.exit("error: " + " ".join(_one_line(error).splitlines()))
     except KeyboardInterrupt:
         print("interrupted", file=sys.stderr)
         sys.exit(130)
 
 
-def _describe(error: Exception) -> str:
+def _one_line(error: Exception) -> str:
     if isinstance(error, FileExistsError | NotADirectoryError) and error.filename:
         return f"{error.filename}: a file is where a folder is needed; choose another path"
     if isinstance(error, OSError) and error.filename and error.strerror:

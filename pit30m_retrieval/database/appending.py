@@ -40,9 +40,9 @@ def _name(encoder: dict[str, Any] | None) -> str:
 
 def _refuse_repeats(database: Database, frames: FrameTable, encoder: dict[str, Any] | None) -> None:
     """A frame is known by its file. A drive that has moved, or has no files, by its positions."""
-    described = (encoder or {}).get("sensor")
+    embedded = (encoder or {}).get("sensor")
     for sensor in SENSORS:
-        if described in (None, sensor) and frames.has(sensor) and database.frames.has(sensor):
+        if embedded in (None, sensor) and frames.has(sensor) and database.frames.has(sensor):
             stored = database.frames.columns[sensor]
             new = frames.columns[sensor].drop_null().combine_chunks().cast(stored.type)
             if len(repeats := stored.filter(pc.is_in(stored, new))):

@@ -7,7 +7,7 @@ from dataclasses import replace
 from pathlib import Path
 
 from pit30m_retrieval.database.database import Database
-from pit30m_retrieval.database.storage.manifest import FileRecords, Manifest, describe_files
+from pit30m_retrieval.database.storage.manifest import FileRecords, Manifest, checksum_files
 from pit30m_retrieval.database.storage.transaction import Transaction, explain_write_errors
 from pit30m_retrieval.errors import UserError
 from pit30m_retrieval.files import write_json
@@ -46,12 +46,12 @@ def with_attachments(manifest: Manifest, folder: Path) -> Manifest:
         for replaced in attachments.get(path.name, {}).values():
             files.pop(replaced, None)
         entry = {"path": path.relative_to(staging).as_posix()}
-        records = describe_files(staging, path)
+        records = checksum_files(staging, path)
         if path.is_dir():
             listing = path.with_name(f"{path.name}+files.json")  # no attachment has this name
             write_json(listing, records)
             entry["listing"] = listing.relative_to(staging).as_posix()
-            records = describe_files(staging, listing)
+            records = checksum_files(staging, listing)
         attachments[path.name] = entry
         files |= records
     return replace(manifest, attachments=attachments, files=files)

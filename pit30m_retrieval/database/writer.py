@@ -18,7 +18,7 @@ from pit30m_retrieval.database.storage.inputs import as_matrix, narrow, non_fini
 from pit30m_retrieval.database.storage.manifest import (
     STORED_DTYPES,
     Manifest,
-    describe_files,
+    checksum_files,
 )
 from pit30m_retrieval.database.storage.transaction import Transaction, explain_write_errors
 from pit30m_retrieval.errors import UserError, check_choice
@@ -124,7 +124,7 @@ class DatabaseWriter:
         try:
             with explain_write_errors(self.path):
                 self._write_segment(self._descriptors)
-                manifest = self._describe(self._descriptors.dim)
+                manifest = self._manifest(self._descriptors.dim)
                 self._transaction.commit(manifest)
             return Database(self.path, manifest)
         finally:
@@ -192,7 +192,7 @@ class DatabaseWriter:
         segment.write_positions(self._segment, self._frames.xy[order], rows)
         segment.write_frames(self._segment, self._frames.columns, self._kept)
 
-    def _describe(self, dim: int) -> Manifest:
+    def _manifest(self, dim: int) -> Manifest:
         """Index the staged segment, and add it and the attachments to the map's manifest."""
         staging, rows = self._transaction.staging, int(self._kept.sum())
         manifest = Manifest(dim, self._dtype, self._frames.crs, self._encoder, [], {}, {})
@@ -202,7 +202,7 @@ class DatabaseWriter:
         staged = segment.Segment(staging, manifest, entry, first_row=0)
         if record := build_index(staged, self._segment, self._index, rows + len(self._base or ())):
             entry["index"] = asdict(record)
-        files = manifest.files | describe_files(staging, self._segment)
+        files = manifest.files | checksum_files(staging, self._segment)
         manifest = replace(manifest, segments=[*manifest.segments, entry], files=files)
         return with_attachments(manifest, self._attachments)
 

@@ -17,7 +17,7 @@ from pit30m_retrieval.datamodules.stream import (
 from pit30m_retrieval.distributed import ranks
 from pit30m_retrieval.errors import UserError
 from pit30m_retrieval.frames.table import FrameTable
-from pit30m_retrieval.models.deployment.inference import tuned_describe
+from pit30m_retrieval.models.deployment.inference import tuned_embed
 from pit30m_retrieval.models.encoder import Encoder, SampleFrames
 from pit30m_retrieval.progress import progress
 
@@ -46,7 +46,7 @@ def encode_batches(
     own = requests[ranks.rank() :: ranks.world_size()]
     loading = make_loader(FrameDataset(frames, encoder), own, loader)
     batches = iter(loading) if loading.num_workers else _one_ahead(iter(loading))
-    describe = tuned_describe(encoder)
+    embed = tuned_embed(encoder)
     with progress(None, label, total=len(rows)) as bar:
         for _ in range(0, len(requests), ranks.world_size()):
             encoded = None
@@ -54,7 +54,7 @@ def encode_batches(
                 batch.check(loader)
                 descriptors = np.empty((0, 0), dtype=np.float32)
                 if batch.readable.any():
-                    descriptors = describe(batch.inputs)
+                    descriptors = embed(batch.inputs)
                 encoded = EncodedBatch(batch.rows, batch.readable, descriptors)
             for gathered in filter(None, ranks.gather(encoded)):
                 bar.update(len(gathered.rows))

@@ -8,7 +8,7 @@ import numpy as np
 from pit30m_retrieval.database.database import Database
 from pit30m_retrieval.evaluation.metrics import MetricSettings, distance_m, error_row
 from pit30m_retrieval.frames.table import FrameTable
-from pit30m_retrieval.localization.localizer import Described
+from pit30m_retrieval.localization.localizer import Embedded
 
 
 class RadiusSweep:
@@ -20,8 +20,8 @@ class RadiusSweep:
         self.settings = settings
         self._matches = np.full((len(settings.gps_radii_m), len(queries)), -1)
 
-    def watch(self, described: Described) -> Iterator[tuple[np.ndarray, np.ndarray]]:
-        for rows, descriptors in described:
+    def watch(self, embedded: Embedded) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+        for rows, descriptors in embedded:
             for matches, radius_m in zip(self._matches, self.settings.gps_radii_m, strict=True):
                 hits = self.database.search(descriptors, 1, self.queries.gps_xy[rows], radius_m)
                 matches[rows] = hits.indices[:, 0]

@@ -57,7 +57,7 @@ def score(answers: Answers, queries: FrameTable, settings: MetricSettings) -> Ev
     covered = errors.ceiling_m <= settings.match_radius_m
     metrics = {
         "format_version": METRICS_FORMAT_VERSION,
-        "run": _describe_run(answers, queries),
+        "run": _run_record(answers, queries),
         "protocol": settings.model_dump(mode="json"),
         "counts": {
             "map_frames": len(database),
@@ -146,7 +146,7 @@ def _errors_alone(answers: Answers, queries: FrameTable) -> dict[str, np.ndarray
     }
 
 
-def _describe_run(answers: Answers, queries: FrameTable) -> dict[str, Any]:
+def _run_record(answers: Answers, queries: FrameTable) -> dict[str, Any]:
     localizers = answers.localizers
     methods = {"lidar": "lidar", "image": "camera"}
     refined = {methods[one.refiner.sensor] for one in localizers if one.refiner}

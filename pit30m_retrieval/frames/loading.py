@@ -17,7 +17,7 @@ from pit30m_retrieval.frames.sensors.images import (
     upright_intrinsics,
 )
 from pit30m_retrieval.frames.storage import limits
-from pit30m_retrieval.frames.storage.access import describe, read_bytes, without_query
+from pit30m_retrieval.frames.storage.access import error_reason, read_bytes, without_query
 from pit30m_retrieval.frames.table import INTRINSICS, Sensor
 
 __all__ = [
@@ -101,4 +101,4 @@ def _reading(frame: Mapping[str, Any], sensor: Sensor) -> Iterator[str]:
     except ValueError as error:
         if isinstance(error.__cause__, ModuleNotFoundError):
             raise  # no fault of this frame, so it must not be skipped as one
-        raise UnreadableFrameError(f"cannot read {location}: {describe(error)}") from error
+        raise UnreadableFrameError(f"cannot read {location}: {error_reason(error)}") from error

@@ -35,7 +35,10 @@ def map_frames(table: FrameTable, split: str | None = None) -> FrameTable:
     """With `role`, the split's map rows. Without, the train rows, or all if none has a split."""
     if table.has("role"):
         split = choose_split(table, split)
-        rows, wanted = _in_split(table, split) & table.where("role", "map"), _describe("map", split)
+        rows, wanted = (
+            _in_split(table, split) & table.where("role", "map"),
+            _name_rows("map", split),
+        )
         remedy = "with a `role` column each split needs its own map, and without one it is train"
     elif table.has("split"):
         rows, wanted = table.where("split", "train"), "split=train"
@@ -52,7 +55,7 @@ def query_frames(table: FrameTable, split: str | None = None) -> FrameTable:
     split = choose_split(table, split)
     rows = _in_split(table, split) & ~table.where("role", "map")
     if not rows.any():
-        raise UserError(f"{table.source} has no queries: no row has {_describe('query', split)}")
+        raise UserError(f"{table.source} has no queries: no row has {_name_rows('query', split)}")
     return table.take(rows)
 
 
@@ -116,5 +119,5 @@ def _in_split(table: FrameTable, split: str | None) -> np.ndarray:
     return np.ones(len(table), dtype=bool) if split is None else table.where("split", split)
 
 
-def _describe(role: str, split: str | None) -> str:
+def _name_rows(role: str, split: str | None) -> str:
     return f"role={role}" + (f" and split={split}" if split else "")

@@ -16,7 +16,7 @@ from pit30m_retrieval.frames.parsing.csv_input import parse_csv
 from pit30m_retrieval.frames.parsing.csv_output import write_csv
 from pit30m_retrieval.frames.parsing.normalise import folder_prefix, normalise
 from pit30m_retrieval.frames.storage import limits
-from pit30m_retrieval.frames.storage.access import describe, is_url, read_bytes, without_query
+from pit30m_retrieval.frames.storage.access import error_reason, is_url, read_bytes, without_query
 from pit30m_retrieval.frames.table import SENSORS, FrameTable
 
 _PARQUET_MAGIC = b"PAR1"
@@ -92,7 +92,7 @@ def _read_columns(location: str, source: str) -> tuple[pa.Table, Origin]:
         if content.startswith(_PARQUET_MAGIC):
             return _parse_parquet(content), Origin(source)
     except (UserError, pa.ArrowException, OSError) as error:
-        raise UserError(f"cannot read the frame table {source}: {describe(error)}") from error
+        raise UserError(f"cannot read the frame table {source}: {error_reason(error)}") from error
     return parse_csv(content, source)
 
 
@@ -117,5 +117,5 @@ def _to_array(values: Any, name: str, source: str) -> pa.Array | pa.ChunkedArray
         return pa.array(values)
     except (pa.ArrowException, TypeError, OverflowError) as error:
         raise UserError(
-            f"{source}: `{name}` must hold one number or text for each frame ({describe(error)})"
+            f"{source}: `{name}` needs one number or text for each frame ({error_reason(error)})"
         ) from error

@@ -13,7 +13,7 @@ from pit30m_retrieval.geometry.poses import make_pose, rotation_from_yaw
 from pit30m_retrieval.localization.estimates import Estimates, Outcome
 from pit30m_retrieval.localization.fusion import ROWS_PER_SOURCE, common_axes, fuse_verdicts
 from pit30m_retrieval.localization.hypotheses import Verdict, change_axes
-from pit30m_retrieval.localization.localizer import Described, Localizer
+from pit30m_retrieval.localization.localizer import Embedded, Localizer
 from pit30m_retrieval.localization.tracking.filter import Tracker, TrackSettings
 
 log = logging.getLogger(__name__)
@@ -39,16 +39,16 @@ def localize_drives(
     queries: FrameTable,
     loader: LoaderSettings,
     track: TrackSettings | None = None,
-    described: Described | None = None,
+    embedded: Embedded | None = None,
 ) -> Answers:
-    """`described` replaces the encoder of a single localizer."""
+    """`embedded` replaces the encoder of a single localizer."""
     if len({localizer.database.crs for localizer in localizers}) > 1:
         raise UserError("the maps to be fused have different projections; export them in one `crs`")
     track = track if track and track.enabled else None
     if len(localizers) > 1:
         alone = [_despite_dropouts(localizer, queries, loader) for localizer in localizers]
         return combine(localizers, alone, queries, track)
-    estimates = localizers[0].localize_frames(queries, loader, described, track is not None)
+    estimates = localizers[0].localize_frames(queries, loader, embedded, track is not None)
     if track is None:
         return Answers(localizers, estimates)
     return replace(combine(localizers, [estimates], queries, track), alone=())

@@ -17,18 +17,18 @@ from pit30m_retrieval.errors import UserError
 from pit30m_retrieval.frames.loading import as_image, as_points
 from pit30m_retrieval.frames.table import FrameTable, Sensor
 from pit30m_retrieval.localization.estimates import Estimate, Estimates, Outcome
+from pit30m_retrieval.localization.map_encoder import encoder_of
 from pit30m_retrieval.localization.refinement.apply import as_intrinsics, refine_frames, refine_one
 from pit30m_retrieval.localization.refinement.choice import build_refiner, kept_refinement
 from pit30m_retrieval.localization.refinement.refiner import Reading, Refiner
 from pit30m_retrieval.localization.retrieval import SearchSettings, add_hypotheses, retrieve
-from pit30m_retrieval.mapping.export import encoder_of
 from pit30m_retrieval.models.encoder import Encoder, UnusableReadingError
 
 # A global search reads the whole map, so queries are searched many at a time.
 _QUERIES_PER_SEARCH = 2048
 
 # Rows of a table of queries, with their descriptors.
-Described = Iterable[tuple[np.ndarray, np.ndarray]]
+Embedded = Iterable[tuple[np.ndarray, np.ndarray]]
 
 
 class Localizer:
@@ -91,7 +91,7 @@ class Localizer:
             inputs = self.encoder.preprocess(values)[None]
         except UnusableReadingError:
             return Estimates.unanswered(1, 1, Outcome.UNREADABLE).one(0, self.sensor)
-        descriptors = self.encoder.describe(inputs)
+        descriptors = self.encoder.embed(inputs)
         found = retrieve(self.database, self.sensor, descriptors, gps_xy, self.search)
         add_hypotheses(found, self.database, self.sensor)
         if self.refiner:
@@ -103,7 +103,7 @@ class Localizer:
                 found.adopt(0, refine_one(self.refiner, reading, retrieved, self.sensor))
         return found.one(0, self.sensor)
 
-    def describe_frames(self, queries: FrameTable, loader: LoaderSettings) -> Described:
+    def embed_frames(self, queries: FrameTable, loader: LoaderSettings) -> Embedded:
         assert self.encoder is not None
         batches = encode_batches(self.encoder, queries, loader, "Localizing")
         return _readable_chunks(batches, loader.batch_size)
@@ -112,7 +112,7 @@ class Localizer:
         self,
         queries: FrameTable,
         loader: LoaderSettings,
-        described: Described | None = None,
+        embedded: Embedded | None = None,
         with_hypotheses: bool = False,
     ) -> Estimates:
         """Localize every row of a table. Its positions, if it has any, are never read."""
@@ -120,7 +120,7 @@ class Localizer:
         if self.search.mode == "gps":
             require_same_coordinates(queries, self.database)
         estimates = Estimates.unanswered(len(queries), self.search.candidates, Outcome.UNREADABLE)
-        for rows, descriptors in described or self.describe_frames(queries, loader):
+        for rows, descriptors in embedded or self.embed_frames(queries, loader):
             gps_xy = queries.gps_xy[rows] if self.search.mode == "gps" else None
             found = retrieve(self.database, self.sensor, descriptors, gps_xy, self.search)
             if with_hypotheses or self.refiner:

@@ -23,12 +23,11 @@ from pit30m_retrieval.distributed import ranks
 from pit30m_retrieval.errors import UserError
 from pit30m_retrieval.frames.splits import require_positions
 from pit30m_retrieval.frames.table import FrameTable
-from pit30m_retrieval.models.checkpoint import fingerprint, load_encoder, save_checkpoint
+from pit30m_retrieval.localization.map_encoder import ENCODER_FILE
+from pit30m_retrieval.models.checkpoint import fingerprint, save_checkpoint
 from pit30m_retrieval.models.encoder import Encoder
 
 log = logging.getLogger(__name__)
-
-_ENCODER_FILE = "encoder.ckpt"
 
 
 @dataclass(frozen=True)
@@ -66,10 +65,10 @@ def export_map(
     """
     frames.require_sensor(encoder.sensor)
     require_positions(frames, "map frames")
-    describe = partial(encode_batches, encoder, frames, loader, "Describing the map")
+    embed = partial(encode_batches, encoder, frames, loader, "Describing the map")
     if ranks.rank() > 0:
         for gap in ranks.from_first_rank(list[range]()):
-            deque(describe(gap.start, gap.stop), maxlen=0)
+            deque(embed(gap.start, gap.stop), maxlen=0)
         return None
 
     path = Path(path).expanduser().absolute()
@@ -89,11 +88,11 @@ def export_map(
             index=index,
         )
 
-    def describe_own_rows() -> None:
+    def embed_own_rows() -> None:
         rows = shard.rows(len(frames), loader.batch_size)
         with explain_write_errors(path):
             for gap in ranks.from_first_rank(_remaining(parts, rows)):
-                batches = describe(gap.start, gap.stop)
+                batches = embed(gap.start, gap.stop)
                 parts.save(gap.start, _checked(batches, frames, encoder, index))
 
     def store(writer: DatabaseWriter) -> Database:
@@ -101,7 +100,7 @@ def export_map(
             for readable, descriptors in parts.read():
                 writer.add(descriptors, skip=~readable)
             if not append:
-                save_checkpoint(writer.attach(_ENCODER_FILE), encoder)
+                save_checkpoint(writer.attach(ENCODER_FILE), encoder)
             parts.mark_stored_as(writer.segment_name)
         database = writer.finish()
         parts.remove(others_too=not append)  # those of an append may be another job's
@@ -113,14 +112,14 @@ def export_map(
         return Database.open(path)
     if shard.count == 1:
         with open_writer() as writer:
-            describe_own_rows()
+            embed_own_rows()
             return store(writer)
 
     # A shard takes the folder's lock only to store the map, so it makes the writer's checks itself.
     check_destination(path, overwrite or append)
     if base is not None:
         fit_to_map(base, frames, record)
-    describe_own_rows()
+    embed_own_rows()
     everything = range(len(frames))
     if parts.missing(everything):
         return None
@@ -132,17 +131,6 @@ def export_map(
                 return store(writer)
     except Timeout:
         return None
-
-
-def encoder_of(database: Database, trust_code: bool = False) -> Encoder:
-    """The encoder that made a database, and so the only one that can query it."""
-    path = database.attachment(_ENCODER_FILE)
-    if path is None:
-        raise UserError(
-            f"{database.path} holds descriptors but no encoder to describe a frame with; "
-            "give your own with descriptors= or Database.search, or make the map with an encoder"
-        )
-    return load_encoder(path, trust_code)
 
 
 def _remaining(parts: Parts, rows: range) -> list[range]:

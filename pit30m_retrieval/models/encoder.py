@@ -54,7 +54,7 @@ class Encoder(nn.Module):
         return next(iter([*self.parameters(), *self.buffers(), torch.empty(0)])).device
 
     @torch.no_grad()
-    def describe(self, inputs: torch.Tensor) -> np.ndarray:
+    def embed(self, inputs: torch.Tensor) -> np.ndarray:
         """Descriptors for search: no gradients, no batch statistics, and the mode restored."""
         was_training = self.training
         self.eval()
@@ -63,6 +63,8 @@ class Encoder(nn.Module):
             return descriptors
         finally:
             self.train(was_training)
+
+    describe = embed  # its released name
 
 
 def runs_code(spec: Mapping[str, Any]) -> bool:

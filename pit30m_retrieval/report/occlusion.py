@@ -12,7 +12,7 @@ from PIL import Image
 
 from pit30m_retrieval.errors import UserError
 from pit30m_retrieval.frames.storage import limits
-from pit30m_retrieval.frames.storage.access import describe, is_url, read_bytes, without_query
+from pit30m_retrieval.frames.storage.access import error_reason, is_url, read_bytes, without_query
 from pit30m_retrieval.frames.storage.npy import parse_npy
 from pit30m_retrieval.frames.table import FrameTable, Sensor
 from pit30m_retrieval.progress import progress
@@ -45,7 +45,7 @@ def occlusion_pct(
         try:
             shares[row] = 100 * np.isin(_read_classes(location), classes).mean()
         except (OSError, ValueError, EOFError, SyntaxError, Image.DecompressionBombError) as error:
-            problems.append(f"{location}: {describe(error)}")
+            problems.append(f"{location}: {error_reason(error)}")
     if np.isnan(shares).all():
         raise UserError(f"{setting} names no file that can be read; the first is {problems[0]}")
     if problems:

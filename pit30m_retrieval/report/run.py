@@ -16,7 +16,7 @@ import pyarrow.parquet as pq
 from pit30m_retrieval.errors import UserError
 from pit30m_retrieval.files import write_aside
 from pit30m_retrieval.frames.storage import limits
-from pit30m_retrieval.frames.storage.access import describe
+from pit30m_retrieval.frames.storage.access import error_reason
 from pit30m_retrieval.frames.storage.npy import parse_npy
 from pit30m_retrieval.frames.table import FrameTable
 
@@ -111,7 +111,7 @@ def load_run(folder: Path) -> Run:
         raise UserError(f"cannot use {path}: {error}") from error
     except (*_DAMAGE, pa.ArrowException) as error:
         raise UserError(
-            f"the results in {folder} are damaged ({describe(error)}); run `eval` again"
+            f"the results in {folder} are damaged ({error_reason(error)}); run `eval` again"
         ) from error
     return run
 

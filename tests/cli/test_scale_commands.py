@@ -120,7 +120,7 @@ def test_onnx_gives_torchs_descriptors_at_any_batch_size(run):
     run("convert to=onnx checkpoint=best.ckpt output_dir=out")
     images = np.random.default_rng(0).integers(256, size=(7, 3, 32, 32), dtype=np.uint8)
     (descriptors,) = runtime.InferenceSession("out/encoder.onnx").run(None, {"inputs": images})
-    expected = new_encoder(SPEC, 0).describe(torch.from_numpy(images))
+    expected = new_encoder(SPEC, 0).embed(torch.from_numpy(images))
     np.testing.assert_allclose(descriptors, expected, atol=1e-5)
 
 

@@ -34,7 +34,7 @@ class FirstPoint(Encoder):
 
     def __init__(self, name="first"):
         super().__init__()
-        self.spec, self.described = {"name": name}, 0
+        self.spec, self.embedded = {"name": name}, 0
         self.preprocess = lambda points: torch.from_numpy(points[0, :3])
 
     def forward(self, inputs):
@@ -107,7 +107,7 @@ def test_an_export_killed_at_any_step_resumes_to_the_same_map(frames, tmp_path, 
         if count == first or list(path.glob(".database.parts/*/segment.txt")):
             encoder = FirstPoint()
             export_map(encoder, new, path, LOADER, append=append)
-            repeated.append(encoder.described)
+            repeated.append(encoder.embedded)
         assert_holds(path, range(first + 6))
         assert not list(path.rglob("*.npz"))
         files = Database.open(path).manifest.files
@@ -128,7 +128,7 @@ def test_a_full_disk_keeps_the_old_map_and_the_work_so_far(frames, tmp_path, suc
         export_map(encoder, new, path, LOADER, append=True)
     assert_holds(path, range(4))
     export_map(encoder := FirstPoint(), new, path, LOADER, append=True)
-    assert encoder.described == max(6 - 2 * successes, 0)
+    assert encoder.embedded == max(6 - 2 * successes, 0)
     assert_holds(path, range(10))
 
 
@@ -139,7 +139,7 @@ def test_shards_in_any_order_make_the_same_map(frames, tmp_path):
     with pytest.raises(UserError, match="no finished database"):
         Database.open(path)
     assert len(export_map(encoder, frames, path, LOADER, shard=Shard(4, 7))) == 10
-    assert encoder.described == 10 and not (path / ".database.parts").exists()
+    assert encoder.embedded == 10 and not (path / ".database.parts").exists()
     assert_holds(path, range(10))
 
 
@@ -149,7 +149,7 @@ def test_saved_work_serves_another_batch_size_unless_it_is_damaged(frames, tmp_p
     damaged = next(path.rglob("6-8.npz"))
     damaged.write_bytes(damaged.read_bytes().replace(np.float32(7).tobytes(), bytes(4)))
     export_map(encoder, frames, path, LoaderSettings(batch_size=3, workers=0))
-    assert encoder.described == 6
+    assert encoder.embedded == 6
     assert_holds(path, range(10))
 
 
@@ -159,7 +159,7 @@ def test_another_exports_work_is_never_used(frames, tmp_path, change):
     encoder = FirstPoint("other" if change == "encoder" else "first")
     rows = np.arange(10)[:: -1 if change == "frames" else 1]
     export_map(encoder, frames.take(rows), tmp_path / "map", LOADER)
-    assert encoder.described == 10 and not list(tmp_path.rglob("*.npz"))
+    assert encoder.embedded == 10 and not list(tmp_path.rglob("*.npz"))
     assert_holds(tmp_path / "map", rows)
 
 
@@ -170,7 +170,7 @@ def test_an_unreadable_frame_stops_a_job_even_if_an_earlier_one_skipped_it(frame
     with pytest.raises(UserError, match=r"5\.npy"):
         export_map(FirstPoint(), frames, path, LOADER)
     export_map(encoder := FirstPoint(), frames, path, skipping)
-    assert encoder.described == 1
+    assert encoder.embedded == 1
     assert_holds(path, [0, 1, 2, 3, 4, 6, 7, 8, 9])
 
 
@@ -204,11 +204,11 @@ def test_a_wrong_append_is_refused_before_any_work(frames, tmp_path, shard):
         encoder = FirstPoint(name)
         with pytest.raises(UserError, match=message):
             export_map(encoder, table, path, LOADER, append=True, shard=shard, **options)
-        assert encoder.described == 0
+        assert encoder.embedded == 0
     assert_holds(path, range(4))
 
 
 def test_a_wrong_index_is_refused_after_one_batch(frames, tmp_path):
     with pytest.raises(UserError, match="index=Nonsense is no FAISS index"):
         export_map(encoder := FirstPoint(), frames, tmp_path / "map", LOADER, index="Nonsense")
-    assert encoder.described == 2
+    assert encoder.embedded == 2

@@ -80,8 +80,8 @@ def test_a_checkpoint_that_names_code_opens_only_when_trusted(tmp_path):
     with pytest.raises(UserError, match="trust_code=true"):
         load_encoder(tmp_path / "own.ckpt")
     restored = load_encoder(tmp_path / "own.ckpt", trust_code=True)
-    np.testing.assert_array_equal(restored.describe(images), encoder.describe(images))
-    assert restored.describe(images).shape == (2, 5)
+    np.testing.assert_array_equal(restored.embed(images), encoder.embed(images))
+    assert restored.embed(images).shape == (2, 5)
 
 
 def test_a_target_that_does_not_exist_is_named():

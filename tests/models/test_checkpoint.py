@@ -22,8 +22,8 @@ def made_up_reading(sensor):
     return (shares * [30, 30, 4, 1] - [15, 15, 2, 0]).astype(np.float32)
 
 
-def describe(encoder):
-    return encoder.describe(encoder.preprocess(made_up_reading(encoder.sensor))[None])[0]
+def embed(encoder):
+    return encoder.embed(encoder.preprocess(made_up_reading(encoder.sensor))[None])[0]
 
 
 @pytest.fixture
@@ -36,7 +36,7 @@ def path(tmp_path):
 def test_version_1_checkpoints_give_the_descriptors_that_they_always_did(name):
     """Users hold files like these. If this fails, mend the code and never the files."""
     expected = json.loads((VERSION_1 / "descriptors.json").read_text())[name]
-    descriptor = describe(load_encoder(VERSION_1 / f"{name}.ckpt"))
+    descriptor = embed(load_encoder(VERSION_1 / f"{name}.ckpt"))
     np.testing.assert_allclose(descriptor, expected, atol=1e-4)
 
 
@@ -50,16 +50,16 @@ def test_one_file_rebuilds_the_encoder_without_its_starting_weights(path, tmp_pa
     random_state = torch.get_rng_state()
     loaded = load_encoder(tmp_path / "other.ckpt")
     assert torch.equal(torch.get_rng_state(), random_state)
-    np.testing.assert_array_equal(describe(loaded), describe(encoder))
+    np.testing.assert_array_equal(embed(loaded), embed(encoder))
     assert fingerprint(loaded) == fingerprint(encoder)
 
 
 def test_whitening_may_be_absent_only_from_a_model_that_has_none(path):
-    expected, content = describe(load_encoder(path)), torch.load(path, weights_only=True)
+    expected, content = embed(load_encoder(path)), torch.load(path, weights_only=True)
     del content["state_dict"]["whitening.weight"], content["state_dict"]["whitening.bias"]
     del content["model"]["whitening_size"]
     torch.save(content, path)
-    np.testing.assert_array_equal(describe(load_encoder(path)), expected)
+    np.testing.assert_array_equal(embed(load_encoder(path)), expected)
     content["model"]["whitening_size"] = 4
     torch.save(content, path)
     with pytest.raises(UserError, match="do not fit"):

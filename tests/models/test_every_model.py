@@ -29,23 +29,23 @@ def test_a_descriptor_depends_on_its_reading_and_the_checkpoint_alone(model, tin
     encoder.fit_start(lambda count: iter([inputs]))
     encoder.train()
 
-    together = encoder.describe(inputs[:3])
+    together = encoder.embed(inputs[:3])
     assert encoder.training and together.dtype == np.float32
     np.testing.assert_allclose(np.linalg.norm(together, axis=1), 1, atol=1e-5)
     assert np.abs(together[0] - together[1]).max() > 1e-4
-    np.testing.assert_allclose(encoder.describe(inputs[[2, 5, 0]])[::2], together[::-2], atol=1e-5)
+    np.testing.assert_allclose(encoder.embed(inputs[[2, 5, 0]])[::2], together[::-2], atol=1e-5)
 
     save_checkpoint(tmp_path / "best.ckpt", encoder)
     loaded = load_encoder(tmp_path / "best.ckpt")
     preprocess = pickle.loads(pickle.dumps(loaded.preprocess))  # as a loader's worker gets it
-    alone = loaded.describe(preprocess(readings[1])[None])
+    alone = loaded.embed(preprocess(readings[1])[None])
     np.testing.assert_allclose(alone[0], together[1], atol=1e-5)
 
     if encoder.sensor == "lidar":
         ground = readings[0] * np.float32([1, 1, 0, 0]) - np.float32([0, 0, 2, 0])
         for degenerate in (ground[:0], ground[:1], np.zeros_like(ground), ground):
             try:
-                descriptor = loaded.describe(preprocess(degenerate)[None])
+                descriptor = loaded.embed(preprocess(degenerate)[None])
             except UnusableReadingError:
                 continue
             assert len(degenerate) and np.isfinite(descriptor).all()

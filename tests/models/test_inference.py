@@ -36,13 +36,11 @@ def test_tuning_changes_neither_the_descriptors_nor_the_encoder(spec, monkeypatc
     if encoder.sensor == "image":
         inputs = (torch.rand(3, 3, 64, 72) * torch.rand(3, 3, 1, 1) * 255).to(torch.uint8)
     before, layers, threads = fingerprint(encoder), repr(encoder), torch.get_num_threads()
-    expected = encoder.describe(inputs)
+    expected = encoder.embed(inputs)
     try:
         for count in (1, 2):
             torch.set_num_threads(count)
-            np.testing.assert_allclose(
-                inference.tuned_describe(encoder)(inputs), expected, atol=1e-5
-            )
+            np.testing.assert_allclose(inference.tuned_embed(encoder)(inputs), expected, atol=1e-5)
             assert torch.get_num_threads() == count
     finally:
         torch.set_num_threads(threads)

@@ -16,15 +16,15 @@ def walls(seed):
     return np.column_stack([xy, np.zeros((len(xy), 2))]).astype(np.float32)
 
 
-def describe(encoder, *clouds):
-    return encoder.describe(torch.stack([encoder.preprocess(points) for points in clouds]))
+def embed(encoder, *clouds):
+    return encoder.embed(torch.stack([encoder.preprocess(points) for points in clouds]))
 
 
 @given(st.floats(-np.pi, np.pi), st.floats(-2, 2))
 def test_spectral_tells_a_moved_scan_from_another_place(yaw_rad, shift_m):
     moved = walls(0)
     moved[:, :3] = moved[:, :3] @ rotation_from_yaw(yaw_rad).T + [shift_m, 0, 0]
-    here, again, elsewhere = describe(
+    here, again, elsewhere = embed(
         new_encoder({"encoder": "spectral"}, 0), walls(0), moved, walls(1)
     )
     assert np.linalg.norm(here - again) < 0.4 * np.linalg.norm(here - elsewhere)
@@ -35,7 +35,7 @@ def test_spectral_tells_a_moved_scan_from_another_place(yaw_rad, shift_m):
 def test_a_turn_by_whole_angle_steps_changes_nothing(kind, steps):
     encoder = new_encoder({"encoder": kind}, seed=0)
     polar = encoder.preprocess(walls(0))
-    plain, turned = encoder.describe(torch.stack([polar, polar.roll(steps, dims=1)]))
+    plain, turned = encoder.embed(torch.stack([polar, polar.roll(steps, dims=1)]))
     np.testing.assert_allclose(plain, turned, atol=1e-4)
 
 

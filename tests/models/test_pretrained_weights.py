@@ -34,7 +34,7 @@ def test_a_local_file_gives_torchvisions_descriptor(published, weights, wrapped)
     mean, std = [0.485, 0.456, 0.406], [0.229, 0.224, 0.225]
     standardised = torchvision.transforms.Normalize(mean, std)(images / 255)
     pooled = torch.nn.Sequential(*published.children())[:5](standardised).mean(dim=(2, 3))
-    descriptors = new_encoder(SPEC | {"weights": weights}, 0).describe(images)
+    descriptors = new_encoder(SPEC | {"weights": weights}, 0).embed(images)
     expected = pooled / pooled.norm(dim=1, keepdim=True)
     torch.testing.assert_close(torch.from_numpy(descriptors), expected)
 

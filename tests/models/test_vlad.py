@@ -134,7 +134,7 @@ def test_published_weights_give_the_descriptor_of_the_matlab_layers(tmp_path):
         sums = sum((point @ assign).softmax(0) * (point[:, None] + offsets) for point in local)
         pooled = functional.normalize(functional.normalize(sums, dim=0).flatten(), dim=0)
         expected = functional.normalize(pooled @ project + bias, dim=0)
-    np.testing.assert_allclose(encoder.describe(image)[0], expected, atol=1e-4)
+    np.testing.assert_allclose(encoder.embed(image)[0], expected, atol=1e-4)
     assert not encoder.learns
 
 

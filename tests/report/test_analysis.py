@@ -6,7 +6,7 @@ from hypothesis import strategies as st
 from pit30m_retrieval.report.analysis.failures import outcomes, rows_by_interest, worst_failures
 from pit30m_retrieval.report.analysis.findings import analyse
 from pit30m_retrieval.report.analysis.results import results_table
-from pit30m_retrieval.report.analysis.summary import describe_run, headlines
+from pit30m_retrieval.report.analysis.summary import headlines, run_facts
 from tests.report.evaluations import benchmark_of, make_evaluation
 
 INF, NAN = np.inf, np.nan
@@ -66,7 +66,7 @@ def test_a_refined_run_is_described_with_its_settings_and_poses():
     evaluation.metrics["run"] |= {"refine": {"method": "lidar", "candidates": 5}, "seed": 3}
     poses = {"median_m": 0.2, "median_deg": 1.5, "within_pct": {"fine": {"0.25 m, 2 deg": 50}}}
     evaluation.metrics["all"]["pose"] = poses
-    assert describe_run(benchmark_of(evaluation).methods[0], "all") == {
+    assert run_facts(benchmark_of(evaluation).methods[0], "all") == {
         "Model": "net (camera)",
         "Data": "frames.csv",
         "Size": "2 queries, 2 map frames",

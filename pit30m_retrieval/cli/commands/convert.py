@@ -11,8 +11,8 @@ from pit30m_retrieval.distributed.launch import Hardware
 from pit30m_retrieval.errors import UserError, import_extra
 from pit30m_retrieval.frames.splits import query_frames
 from pit30m_retrieval.localization.localizer import require_gps, require_same_coordinates
+from pit30m_retrieval.localization.map_encoder import encoder_of
 from pit30m_retrieval.localization.retrieval import SearchSettings
-from pit30m_retrieval.mapping.export import encoder_of
 from pit30m_retrieval.models.checkpoint import load_encoder
 from pit30m_retrieval.models.deployment.onnx_export import export_onnx
 from pit30m_retrieval.settings import Settings

@@ -14,7 +14,7 @@ from pit30m_retrieval.evaluation.scoring import score
 from pit30m_retrieval.frames.splits import benchmark_frames
 from pit30m_retrieval.frames.table import FrameTable
 from pit30m_retrieval.localization.drives import localize_drives
-from pit30m_retrieval.localization.localizer import Described, Localizer, require_same_coordinates
+from pit30m_retrieval.localization.localizer import Embedded, Localizer, require_same_coordinates
 from pit30m_retrieval.localization.predictions import write_poses
 from pit30m_retrieval.localization.refinement.choice import check_refinement
 from pit30m_retrieval.models.checkpoint import load_encoder
@@ -54,10 +54,10 @@ def run(config: dict[str, Any]) -> None:
 
 
 def _against_database(job: EvalJob) -> None:
-    localizers, queries, described = job.open_maps()
+    localizers, queries, embedded = job.open_maps()
     check_benchmark(queries, job.search, job.metrics)
     require_same_coordinates(queries, localizers[0].database)
-    _evaluate(localizers, queries, job, described=described)
+    _evaluate(localizers, queries, job, embedded=embedded)
 
 
 def _against_table(job: EvalJob) -> None:
@@ -89,14 +89,14 @@ def _evaluate(
     queries: FrameTable,
     job: EvalJob,
     map_frames: FrameTable | None = None,
-    described: Described | None = None,
+    embedded: Embedded | None = None,
 ) -> None:
     job.output_dir.mkdir(parents=True, exist_ok=True)  # fail now if it cannot be written
     sweep = None
     if len(localizers) == 1 and queries.has("gps_x"):
         sweep = RadiusSweep(localizers[0].database, queries, job.metrics)
-        described = sweep.watch(described or localizers[0].describe_frames(queries, job.loader))
-    answers = localize_drives(localizers, queries, job.loader, job.track, described)
+        embedded = sweep.watch(embedded or localizers[0].embed_frames(queries, job.loader))
+    answers = localize_drives(localizers, queries, job.loader, job.track, embedded)
     if ranks.rank() > 0:
         return
     evaluation = score(answers, queries, job.metrics)

@@ -11,12 +11,13 @@ from pit30m_retrieval.distributed import ranks
 from pit30m_retrieval.errors import UserError
 from pit30m_retrieval.frames.splits import map_frames
 from pit30m_retrieval.frames.table import FrameTable
+from pit30m_retrieval.localization.map_encoder import encoder_of
 from pit30m_retrieval.localization.refinement.choice import (
     check_refinement,
     each_method,
     keep_geometry,
 )
-from pit30m_retrieval.mapping.export import Shard, encoder_of, export_map
+from pit30m_retrieval.mapping.export import Shard, export_map
 from pit30m_retrieval.models.encoder import Encoder, build_encoder
 
 

@@ -18,9 +18,9 @@ def run(config: dict[str, Any]) -> None:
 
 
 def _localize(job: LocalizingJob) -> None:
-    localizers, queries, described = job.open_maps()
+    localizers, queries, embedded = job.open_maps()
     job.output_dir.mkdir(parents=True, exist_ok=True)  # fail now if it cannot be written
-    answers = localize_drives(localizers, queries, job.loader, job.track, described)
+    answers = localize_drives(localizers, queries, job.loader, job.track, embedded)
     if ranks.rank() == 0:
         path = job.output_dir / "predictions.csv"
         write_csv(prediction_columns(answers, queries), path)

@@ -89,7 +89,7 @@ def damaged(root: Path, name: str, fault: str) -> UserError:
     )
 
 
-def describe_files(root: Path, folder_or_file: Path) -> FileRecords:
+def checksum_files(root: Path, folder_or_file: Path) -> FileRecords:
     paths = sorted(folder_or_file.rglob("*")) if folder_or_file.is_dir() else [folder_or_file]
     return {
         path.relative_to(root).as_posix(): {"bytes": path.stat().st_size, "sha256": _digest(path)}

@@ -11,7 +11,7 @@ import yaml
 from pit30m_retrieval.errors import UserError
 from pit30m_retrieval.frames.parsing.number_rows import read_content
 from pit30m_retrieval.frames.parsing.text import decode_text
-from pit30m_retrieval.frames.storage.access import describe
+from pit30m_retrieval.frames.storage.access import error_reason
 from pit30m_retrieval.frames.table import DISTORTION, INTRINSICS
 from pit30m_retrieval.geometry.poses import invert_pose
 
@@ -69,7 +69,7 @@ def read_camera_yaml(path: Path, key: str | None = None) -> tuple[dict[str, Any]
     except KeyError as error:
         raise UserError(f"the calibration {path} lacks {error}") from error
     except (yaml.YAMLError, AttributeError, TypeError, ValueError) as error:
-        raise UserError(f"cannot read the calibration {path}: {describe(error)}") from error
+        raise UserError(f"cannot read the calibration {path}: {error_reason(error)}") from error
 
 
 def kitti_matrix(path: Path, name: str) -> np.ndarray:

@@ -59,7 +59,7 @@ def _score_joining(
 ) -> dict[str, Any]:
     joined = joining.anchor_of[:, None] == joining.anchor_of
     coverage, precision = coverage_and_precision(joined, run.sizes, possible)
-    merges = [_describe(merge, run, truth) for merge in joining.merges]
+    merges = [_merge_record(merge, run, truth) for merge in joining.merges]
     poses, groups = joining.poses(run), []
     for group in joining.groups(run):
         rows = np.concatenate([run.rows[submap] for submap in group])
@@ -81,11 +81,11 @@ def _score_joining(
         "missed_overlaps": missed,
         "groups": groups,
         "merges": merges,
-        "contradicted": [_describe(merge, run, truth) for merge in joining.contradicted],
+        "contradicted": [_merge_record(merge, run, truth) for merge in joining.contradicted],
     }
 
 
-def _describe(merge: Merge, run: BrokenRun, truth: Truth | None) -> dict[str, Any]:
+def _merge_record(merge: Merge, run: BrokenRun, truth: Truth | None) -> dict[str, Any]:
     return {
         "submaps": [run.names[merge.source], run.names[merge.target]],
         "links": len(merge.links),

@@ -10,7 +10,7 @@ from pit30m_retrieval.errors import UserError, import_extra
 from pit30m_retrieval.frames.sensors.cloud_records import parse_pcd, parse_ply
 from pit30m_retrieval.frames.sensors.pit30m_clouds import parse_pit30m
 from pit30m_retrieval.frames.storage import limits
-from pit30m_retrieval.frames.storage.access import describe
+from pit30m_retrieval.frames.storage.access import error_reason
 from pit30m_retrieval.frames.storage.npy import parse_npy
 
 INTENSITY_FIELDS = ("intensity", "scalar_intensity", "i", "reflectance", "reflectivity")
@@ -87,7 +87,7 @@ def parse_las(content: bytes) -> np.ndarray:
             limits.check_limit(count * point_bytes, limits.MAX_FRAME_BYTES, "unpacked bytes")
             cloud = reader.read_points(count)
     except (laspy.LaspyException, RuntimeError) as error:
-        raise UserError(describe(error)) from error
+        raise UserError(error_reason(error)) from error
     if len(cloud) < count:
         raise UserError(f"it is cut short: {len(cloud):,} of {count:,} points are there")
     fields = [np.asarray(values) for values in (cloud.x, cloud.y, cloud.z, cloud.intensity)]

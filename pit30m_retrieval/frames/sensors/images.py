@@ -10,7 +10,7 @@ from PIL import ExifTags, Image, ImageOps, UnidentifiedImageError
 
 from pit30m_retrieval.errors import UserError
 from pit30m_retrieval.frames.storage import limits
-from pit30m_retrieval.frames.storage.access import describe
+from pit30m_retrieval.frames.storage.access import error_reason
 
 # Named, because Pillow hands some other formats to outside programs.
 FORMATS = ("PNG", "JPEG", "BMP", "PPM", "GIF", "TIFF", "WEBP")
@@ -90,7 +90,7 @@ def decode_reduced(content: bytes, at_least: tuple[int, int] | None) -> tuple[np
     except UnidentifiedImageError as error:
         raise UserError(f"it is not an image in one of {', '.join(FORMATS)}") from error
     except _DAMAGE_ERRORS as error:
-        raise UserError(describe(error)) from error
+        raise UserError(error_reason(error)) from error
 
 
 def exif_turn(orientation: int) -> tuple[bool, bool, bool]:

@@ -7,7 +7,7 @@ import numpy as np
 
 from pit30m_retrieval.errors import UserError
 from pit30m_retrieval.frames.storage import limits
-from pit30m_retrieval.frames.storage.access import describe, read_bounded
+from pit30m_retrieval.frames.storage.access import error_reason, read_bounded
 from pit30m_retrieval.frames.storage.npy import read_npz
 
 _LZ4_MAGIC = b"\x04\x22\x4d\x18"
@@ -20,7 +20,9 @@ def parse_pit30m(content: bytes) -> np.ndarray:
         try:
             content = read_bounded(lz4.frame.open(io.BytesIO(content)), limits.MAX_FRAME_BYTES)
         except (RuntimeError, EOFError) as error:
-            raise UserError(f"its LZ4 frame is damaged or cut short ({describe(error)})") from error
+            raise UserError(
+                f"its LZ4 frame is damaged or cut short ({error_reason(error)})"
+            ) from error
     xyz, intensity = read_npz(content, (_POINTS, "intensity"))
     if xyz.ndim != 2 or xyz.shape[1] != 3 or intensity.size != len(xyz):
         raise UserError(

@@ -89,7 +89,7 @@ def read_bounded(file: IO[bytes] | io.BufferedIOBase, max_bytes: int) -> bytes:
     return limits.join_bounded(iter(partial(file.read, _BLOCK_BYTES), b""), max_bytes)
 
 
-def describe(error: Exception) -> str:
+def error_reason(error: Exception) -> str:
     """A library's error on one line."""
     return " ".join(str(error).split())[:300] or type(error).__name__
 
@@ -101,11 +101,13 @@ def _as_user_error(location: str) -> Iterator[None]:
     except FileNotFoundError as error:
         raise MissingFileError("there is no such file") from error
     except (OSError, EOFError, zlib.error, ValueError) as error:
-        raise UserError(getattr(error, "strerror", None) or describe(error)) from error
+        raise UserError(getattr(error, "strerror", None) or error_reason(error)) from error
     except Exception as error:
         if not is_url(location):
             raise
-        raise UserError(describe(error)) from error  # fsspec's back ends have types of their own
+        raise UserError(
+            error_reason(error)
+        ) from error  # fsspec's back ends have types of their own
 
 
 def _read_file(path: Path, max_bytes: int) -> bytes:

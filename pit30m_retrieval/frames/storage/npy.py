@@ -18,7 +18,7 @@ import numpy as np
 
 from pit30m_retrieval.errors import UserError
 from pit30m_retrieval.frames.storage import limits
-from pit30m_retrieval.frames.storage.access import describe
+from pit30m_retrieval.frames.storage.access import error_reason
 
 _T = TypeVar("_T")
 _RETRIES = 20
@@ -60,7 +60,7 @@ def read_npz(content: bytes, names: Sequence[str]) -> list[np.ndarray]:
                 limits.check_limit(members[name].file_size, limits.MAX_FRAME_BYTES, "bytes")
             return [parse_npy(archive.read(members[name])) for name in names]
     except (zipfile.BadZipFile, zlib.error, EOFError, RuntimeError) as error:
-        raise UserError(f"it is no whole `.npz` archive ({describe(error)})") from error
+        raise UserError(f"it is no whole `.npz` archive ({error_reason(error)})") from error
 
 
 def load_own_npz(content: bytes) -> dict[str, np.ndarray]:

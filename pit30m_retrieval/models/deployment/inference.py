@@ -18,7 +18,7 @@ from pit30m_retrieval.models.layers.backbones.base import Backbone
 from pit30m_retrieval.models.layers.backbones.catalogue import ResNet as ResNetBackbone
 from pit30m_retrieval.models.layers.backbones.catalogue import Vgg16
 
-Describe = Callable[[torch.Tensor], np.ndarray]
+Embed = Callable[[torch.Tensor], np.ndarray]
 
 # On a CPU, a large batch's activations outgrow the cache, and each is paged in afresh.
 _PIXELS_PER_STEP = 2**18
@@ -26,11 +26,11 @@ _POINTS_PER_STEP = 2**12
 _POINTS_PER_BLOCK = 512
 
 
-def tuned_describe(encoder: Encoder) -> Describe:
-    """`encoder.describe` for its present weights. The encoder itself is left as it is."""
+def tuned_embed(encoder: Encoder) -> Embed:
+    """`encoder.embed` for its present weights. The encoder itself is left as it is."""
     has_backbone = isinstance(getattr(encoder, "backbone", None), Backbone)
     if not has_backbone and not isinstance(encoder, PointNetEncoder):
-        return encoder.describe
+        return encoder.embed
     with torch.no_grad():
         tuned = _sharing_weights(encoder).eval()
         on_cpu = encoder.device.type == "cpu"
@@ -39,21 +39,21 @@ def tuned_describe(encoder: Encoder) -> Describe:
         elif isinstance(tuned.backbone, ResNetBackbone | Vgg16):  # the layers of others are unknown
             _tune_convolutions(tuned.backbone)
     if not on_cpu:
-        return tuned.describe
+        return tuned.embed
 
-    def describe(inputs: torch.Tensor) -> np.ndarray:
+    def embed(inputs: torch.Tensor) -> np.ndarray:
         pixels, points = inputs.shape[2:].numel(), inputs.shape[1]
         step = _PIXELS_PER_STEP // pixels if has_backbone else _POINTS_PER_STEP // points
-        return _side_by_side(tuned.describe, inputs.split(max(step, 1)))
+        return _side_by_side(tuned.embed, inputs.split(max(step, 1)))
 
-    return describe
+    return embed
 
 
-def _side_by_side(describe: Describe, steps: Sequence[torch.Tensor]) -> np.ndarray:
+def _side_by_side(embed: Embed, steps: Sequence[torch.Tensor]) -> np.ndarray:
     """A step for each core, which spares the cores meeting after every layer."""
     threads = torch.get_num_threads()
     if (workers := min(threads, len(steps))) == 1:
-        return np.concatenate([describe(step) for step in steps])
+        return np.concatenate([embed(step) for step in steps])
 
     def take_share() -> None:
         torch.get_num_threads()  # a thread's first call would otherwise undo the next line later
@@ -61,7 +61,7 @@ def _side_by_side(describe: Describe, steps: Sequence[torch.Tensor]) -> np.ndarr
 
     try:
         with ThreadPoolExecutor(workers, initializer=take_share) as pool:
-            return np.concatenate(list(pool.map(describe, steps)))
+            return np.concatenate(list(pool.map(embed, steps)))
     finally:
         torch.set_num_threads(threads)
 

@@ -47,7 +47,7 @@ def export_onnx(encoder: Encoder, path: Path) -> float:
         results = [session.run(None, {"inputs": batch.numpy()})[0] for batch in batches]
     except Exception as error:  # ONNX Runtime's errors share no base class
         raise _cannot(encoder, error) from error
-    expected = np.concatenate([encoder.describe(batch) for batch in batches])
+    expected = np.concatenate([encoder.embed(batch) for batch in batches])
     gap = float(np.linalg.norm(np.concatenate(results) - expected, axis=1).max())
     if not gap <= _TOLERANCE:
         raise UserError(

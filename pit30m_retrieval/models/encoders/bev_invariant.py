@@ -56,7 +56,7 @@ class BevInvariant(Encoder):
         features = self.layers(self.ring_norm(polar)[:, None])
         harmonics = angular_harmonics(features, self.harmonics).flatten(1)
         learned = functional.normalize(self.norm(harmonics), dim=1) * self.learned_weight
-        fixed = spectral.describe(polar, self.fixed_harmonics)
+        fixed = spectral.embed(polar, self.fixed_harmonics)
         return functional.normalize(torch.cat([fixed, learned], dim=1), dim=1)
 
 

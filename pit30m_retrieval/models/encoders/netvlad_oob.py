@@ -57,7 +57,7 @@ class PublishedNetVladEncoder(Encoder):
 
     def fit_finish(self, sample: SampleFrames) -> None:
         if self.settings.fine_tune:
-            self.whitening.fit(self.describe, sample)
+            self.whitening.fit(self.embed, sample)
 
     def forward(self, inputs: torch.Tensor) -> torch.Tensor:
         features = self.backbone(inputs - self.pixel_mean[:, None, None]).flatten(2)

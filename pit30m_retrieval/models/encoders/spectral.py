@@ -25,10 +25,10 @@ class Spectral(Encoder):
         self.harmonics = settings.harmonics
 
     def forward(self, polar: torch.Tensor) -> torch.Tensor:
-        return describe(polar, self.harmonics)
+        return embed(polar, self.harmonics)
 
 
-def describe(polar: torch.Tensor, harmonics: int) -> torch.Tensor:
+def embed(polar: torch.Tensor, harmonics: int) -> torch.Tensor:
     # A ring's mean is much the same everywhere, and would drown the rest.
     varying = angular_harmonics(polar, 1 + harmonics)[..., 1:]
     return functional.normalize(varying.flatten(1), dim=1)

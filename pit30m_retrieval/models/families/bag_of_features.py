@@ -47,7 +47,7 @@ class SiftVlad(Encoder):
         self.words.copy_(find_centres(features, self.settings.clusters))
 
     def fit_finish(self, sample: SampleFrames) -> None:
-        self.whitening.fit(self.describe, sample)
+        self.whitening.fit(self.embed, sample)
 
     @in_float32
     def forward(self, inputs: torch.Tensor) -> torch.Tensor:

@@ -65,7 +65,7 @@ class CnnEncoder(Encoder):
                 self.train()
 
     def fit_finish(self, sample: SampleFrames) -> None:
-        self.whitening.fit(self.describe, sample)
+        self.whitening.fit(self.embed, sample)
 
     def local_features(self, inputs: torch.Tensor) -> torch.Tensor:
         """(B, C, N): one feature for each place in the input."""

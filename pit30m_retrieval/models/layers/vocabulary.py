@@ -7,6 +7,7 @@ import numpy as np
 import torch
 
 from pit30m_retrieval.errors import UserError
+from pit30m_retrieval.faiss_runtime import faiss
 
 log = logging.getLogger(__name__)
 
@@ -22,8 +23,6 @@ def draw_features(per_frame: Iterable[torch.Tensor], each: int) -> np.ndarray:
 
 def find_centres(features: np.ndarray, count: int) -> torch.Tensor:
     """(count, C) k-means centres of all the features given."""
-    import faiss
-
     if len(features) < count:
         raise UserError(
             f"model.clusters={count} needs at least {count} local features, and the frames give "
@@ -31,7 +30,7 @@ def find_centres(features: np.ndarray, count: int) -> torch.Tensor:
         )
     log.info("Fitting %d clusters to %d local features", count, len(features))
     # By default FAISS would quietly keep only 256 features for each centre.
-    kmeans = faiss.Kmeans(
+    kmeans = faiss().Kmeans(
         features.shape[1],
         count,
         niter=_ITERATIONS,

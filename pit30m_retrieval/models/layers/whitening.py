@@ -45,14 +45,12 @@ class Whitening(nn.Module):
     def assign(self, weight: torch.Tensor, bias: torch.Tensor) -> None:
         self.weight, self.bias = weight.to(self.weight), bias.to(self.bias)
 
-    def fit(self, describe: Callable[[torch.Tensor], Any], sample: SampleFrames) -> None:
-        """`describe` is the encoder that ends in this module."""
+    def fit(self, embed: Callable[[torch.Tensor], Any], sample: SampleFrames) -> None:
+        """`embed` is the encoder that ends in this module."""
         if not (self.size or self.softness):
             return
         self.assign(torch.empty(0, 0), torch.empty(0))
-        descriptors = torch.cat(
-            [torch.from_numpy(describe(batch)) for batch in sample(_MAX_FRAMES)]
-        )
+        descriptors = torch.cat([torch.from_numpy(embed(batch)) for batch in sample(_MAX_FRAMES)])
         count = len(descriptors)
         if count < _MIN_FRAMES:
             log.warning(

@@ -41,7 +41,7 @@ def headlines(benchmark: Benchmark, comparing: bool) -> list[Headline]:
     return shown
 
 
-def describe_run(method: Method, focus_key: str) -> dict[str, str]:
+def run_facts(method: Method, focus_key: str) -> dict[str, str]:
     metrics = method.run.metrics
     run, counts, search = metrics["run"], metrics["counts"], metrics["run"]["search"]
     sensors = sorted({_SENSORS[sensor] for sensor in method.run.sensors})

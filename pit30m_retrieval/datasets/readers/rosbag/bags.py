@@ -11,7 +11,7 @@ from pit30m_retrieval.datasets.readers.rosbag import messages as ros_messages
 from pit30m_retrieval.datasets.readers.rosbag.messages import frame_name, pose_values, stamp_ns
 from pit30m_retrieval.datasets.readers.rosbag.transforms import Link, TransformTree
 from pit30m_retrieval.errors import UserError, import_extra
-from pit30m_retrieval.frames.storage.access import describe
+from pit30m_retrieval.frames.storage.access import error_reason
 from pit30m_retrieval.progress import progress
 
 NO_TOPIC = "none"
@@ -60,7 +60,7 @@ def unpack(
                     _add_reading(content, use, message, received_ns, folder)
                 except ValueError as error:
                     where = f"{connection.topic} at {received_ns / 1e9:.3f} s"
-                    raise UserError(f"{where}: {describe(error)}") from error
+                    raise UserError(f"{where}: {error_reason(error)}") from error
             elif use == "camera":
                 content.camera = ros_messages.camera_of(message, "rect" in image_topic)
             else:
@@ -77,7 +77,7 @@ def _opened(bag: Path) -> Iterator[Any]:
         with highlevel.AnyReader([bag], default_typestore=usual_types) as reader:
             yield reader
     except Exception as error:  # each storage and compression format has error types of its own
-        raise UserError(f"cannot read the bag {bag}: {describe(error)}") from error
+        raise UserError(f"cannot read the bag {bag}: {error_reason(error)}") from error
 
 
 def _choose_topics(types: dict[str, str], given: Mapping[str, str | None]) -> dict[str, str]:

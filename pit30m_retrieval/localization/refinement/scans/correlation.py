@@ -45,7 +45,7 @@ class Correlator:
 
         Any two of the poses differ by one of the two separations.
         """
-        spectrum, rings = _describe(target, self._pixel_m)
+        spectrum, rings = _spectra(target, self._pixel_m)
         steps = self._likely_steps(rings)[:yaws]
         products = np.concatenate([self._turned_by(step) for step in steps.tolist()]) * spectrum
         scores = scipy.fft.irfft2(products, overwrite_x=True)
@@ -68,7 +68,7 @@ class Correlator:
 
 
 @lru_cache(256)
-def _describe(target: Scan, pixel_m: float) -> tuple[np.ndarray, np.ndarray]:
+def _spectra(target: Scan, pixel_m: float) -> tuple[np.ndarray, np.ndarray]:
     spectrum = _spectrum(target.footprint, 0.0, pixel_m)
     return _whitened(spectrum), _ring_harmonics(spectrum)
 
