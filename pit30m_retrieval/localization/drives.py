@@ -14,7 +14,7 @@ from pit30m_retrieval.localization.estimates import Estimates, Outcome
 from pit30m_retrieval.localization.fusion import ROWS_PER_SOURCE, common_axes, fuse_verdicts
 from pit30m_retrieval.localization.hypotheses import Verdict, change_axes
 from pit30m_retrieval.localization.localizer import Embedded, Localizer
-from pit30m_retrieval.localization.tracking.filter import Tracker, TrackSettings
+from pit30m_retrieval.localization.tracking.filter import TrackFilter, TrackSettings
 
 log = logging.getLogger(__name__)
 
@@ -65,7 +65,7 @@ def combine(
     answers = Answers(localizers, blank, alone, tracked=track is not None)
     odometry = _odometry(queries, answers.sensor)
     timestamps_s = queries.numbers("timestamp_ns")[:, 0] / 1e9
-    trackers: dict[int, Tracker] = {}
+    trackers: dict[int, TrackFilter] = {}
     for row, trip in enumerate(queries.trip_ids.tolist()):
         verdicts = []
         for localizer, estimates in zip(localizers, alone, strict=True):
@@ -73,7 +73,7 @@ def combine(
             verdicts.append(replace(estimates.verdict(row), hypotheses=found))
         verdict = fuse_verdicts(verdicts)
         if track is not None:
-            verdict = trackers.setdefault(trip, Tracker(track)).update(
+            verdict = trackers.setdefault(trip, TrackFilter(track)).update(
                 verdict.hypotheses,
                 timestamps_s[row] if np.isfinite(timestamps_s[row]) else None,
                 odometry[row] if np.isfinite(odometry[row]).all() else None,

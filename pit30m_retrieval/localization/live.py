@@ -9,7 +9,7 @@ from pit30m_retrieval.errors import UserError
 from pit30m_retrieval.localization.drives import split_source
 from pit30m_retrieval.localization.estimates import Estimate
 from pit30m_retrieval.localization.fusion import common_axes, fuse_verdicts
-from pit30m_retrieval.localization.tracking import filter as tracking
+from pit30m_retrieval.localization.tracking.filter import TrackFilter, TrackSettings
 
 
 def fuse(*estimates: Estimate | None) -> Estimate:
@@ -32,7 +32,7 @@ class Tracker:
     """Follows one drive, from the past and the present alone."""
 
     def __init__(self, **settings: object) -> None:
-        self._filter = tracking.Tracker(tracking.TrackSettings.parse(settings))
+        self._filter = TrackFilter(TrackSettings.parse(settings))
 
     def update(
         self,

@@ -6,7 +6,7 @@ from scipy.spatial.transform import Rotation
 
 from pit30m_retrieval.geometry.poses import R_LIDAR_CAMERA, make_pose, rotation_from_yaw
 from pit30m_retrieval.localization.hypotheses import Hypotheses
-from pit30m_retrieval.localization.tracking.filter import Tracker, TrackSettings
+from pit30m_retrieval.localization.tracking.filter import TrackFilter, TrackSettings
 from pit30m_retrieval.localization.tracking.tracks import Tracks
 
 ORIGIN = np.array([585_000.0, 4_480_000.0])
@@ -45,7 +45,7 @@ def errors_m(verdicts, truth):
 @pytest.mark.parametrize("period_s", [None, 0.0, 0.4])
 @pytest.mark.parametrize("oriented", [True, False])
 def test_the_past_picks_the_right_candidate_from_down_the_ranking(period_s, oriented):
-    rng, truth, tracker = np.random.default_rng(0), drive(), Tracker(TrackSettings())
+    rng, truth, tracker = np.random.default_rng(0), drive(), TrackFilter(TrackSettings())
     verdicts = []
     for frame, pose in enumerate(truth):
         found = retrieved(pose, rng, rng.integers(1, 10))
@@ -60,7 +60,7 @@ def test_the_past_picks_the_right_candidate_from_down_the_ranking(period_s, orie
 
 @pytest.mark.parametrize("with_odometry", [False, True])
 def test_it_recovers_after_the_vehicle_is_moved(with_odometry):
-    rng, odometry, tracker = np.random.default_rng(1), drive(), Tracker(TrackSettings())
+    rng, odometry, tracker = np.random.default_rng(1), drive(), TrackFilter(TrackSettings())
     truth = odometry.copy()
     truth[30:, :2, 3] += 700
     verdicts = [
@@ -75,7 +75,7 @@ def test_it_recovers_after_the_vehicle_is_moved(with_odometry):
 
 @given(st.integers(0, 1000), st.sampled_from([None, True]))
 def test_a_verified_pose_is_passed_on_untouched_however_it_jumps(seed, accepted):
-    rng, tracker = np.random.default_rng(seed), Tracker(TrackSettings())
+    rng, tracker = np.random.default_rng(seed), TrackFilter(TrackSettings())
     for frame, pose in enumerate(drive(8)):
         moved = pose.copy()
         moved[:2, 3] += rng.choice([0, 0.3, 5, 900], 2)
@@ -87,7 +87,7 @@ def test_a_verified_pose_is_passed_on_untouched_however_it_jumps(seed, accepted)
 
 
 def test_the_past_decides_between_twin_places():
-    truth, tracker = drive(12), Tracker(TrackSettings())
+    truth, tracker = drive(12), TrackFilter(TrackSettings())
     for pose in truth[:6]:
         tracker.update(candidates(pose[None], 0.9, 0.1, True))
     for pose in truth[6:]:
@@ -101,7 +101,7 @@ def test_the_past_decides_between_twin_places():
 @pytest.mark.parametrize("axes", [np.eye(3), R_LIDAR_CAMERA], ids=["lidar", "camera"])
 @pytest.mark.parametrize("rotvec", [(0, 0, 2.0), (1.2, -0.4, 0.9)], ids=["level", "tilted"])
 def test_odometry_in_any_frame_carries_the_pose_through_a_gap(axes, rotvec):
-    truth, tracker = drive(40, 1.0, 0.08), Tracker(TrackSettings())
+    truth, tracker = drive(40, 1.0, 0.08), TrackFilter(TrackSettings())
     truth[:, :3, :3] @= axes
     odometry = make_pose(Rotation.from_rotvec(rotvec).as_matrix(), (5, -7, 3)) @ truth
     verdicts = []
@@ -118,7 +118,7 @@ def test_odometry_in_any_frame_carries_the_pose_through_a_gap(axes, rotvec):
 
 
 def test_drifting_odometry_averages_out_the_error_of_retrieval():
-    rng, truth, tracker = np.random.default_rng(2), drive(120, 1.0), Tracker(TrackSettings())
+    rng, truth, tracker = np.random.default_rng(2), drive(120, 1.0), TrackFilter(TrackSettings())
     truth[:, :3, :3] = truth[:, :3, :3] @ rotation_from_yaw(np.pi)  # the map ran the other way
     odometry = poses_at([0, 0], 1.0) @ drive(120, 1.05, 0.0205)
     verdicts = [
@@ -129,7 +129,7 @@ def test_drifting_odometry_averages_out_the_error_of_retrieval():
 
 
 def test_candidates_that_never_agree_are_not_accepted():
-    rng, tracker = np.random.default_rng(3), Tracker(TrackSettings())
+    rng, tracker = np.random.default_rng(3), TrackFilter(TrackSettings())
     assert len(tracker.update(Hypotheses.none()).hypotheses) == 0
     for xy in ORIGIN + rng.uniform(-2000, 2000, (30, 2)):
         assert not tracker.update(retrieved(poses_at(xy)[0], rng, 0)).accepted
@@ -137,12 +137,12 @@ def test_candidates_that_never_agree_are_not_accepted():
 
 def test_a_place_is_no_likelier_for_having_many_map_frames():
     poses = poses_at(ORIGIN + np.array([[500, 0]] + [[0, 0]] * 20))
-    verdict = Tracker(TrackSettings()).update(candidates(poses, [0.3] + [0.25] * 20))
+    verdict = TrackFilter(TrackSettings()).update(candidates(poses, [0.3] + [0.25] * 20))
     assert verdict.hypotheses.rows[0] == 0
 
 
 def test_the_candidates_are_left_as_they_were():
-    rng, tracker = np.random.default_rng(4), Tracker(TrackSettings())
+    rng, tracker = np.random.default_rng(4), TrackFilter(TrackSettings())
     for pose in drive(6):
         found = retrieved(pose, rng, 2)
         before = found.take(np.arange(10))

@@ -28,7 +28,7 @@ class TrackSettings(Settings):
     min_confidence: Share = 0.8
 
 
-class Tracker:
+class TrackFilter:
     """Follows one drive. Give it the frames in order."""
 
     def __init__(self, settings: TrackSettings) -> None:
