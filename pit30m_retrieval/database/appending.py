@@ -7,13 +7,18 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from pit30m_retrieval.database.database import Database
+from pit30m_retrieval.database.storage.stored_map import StoredMap
 from pit30m_retrieval.errors import UserError
 from pit30m_retrieval.frames.table import SENSORS, FrameTable
 
 
+def check_write_mode(*, append: bool, overwrite: bool) -> None:
+    if append and overwrite:
+        raise UserError("append adds to a map and overwrite replaces it; set only one of them")
+
+
 def fit_to_map(
-    database: Database, frames: FrameTable, encoder: dict[str, Any] | None
+    database: StoredMap, frames: FrameTable, encoder: dict[str, Any] | None
 ) -> FrameTable:
     """The frames as they are to be stored, or the reason why they cannot be appended."""
     old, new = (record and record["fingerprint"] for record in (database.encoder, encoder))
@@ -38,7 +43,9 @@ def _name(encoder: dict[str, Any] | None) -> str:
     return f"{encoder.get('name', 'the encoder')} ({encoder['fingerprint'][:12]})"
 
 
-def _refuse_repeats(database: Database, frames: FrameTable, encoder: dict[str, Any] | None) -> None:
+def _refuse_repeats(
+    database: StoredMap, frames: FrameTable, encoder: dict[str, Any] | None
+) -> None:
     """A frame is known by its file. A drive that has moved, or has no files, by its positions."""
     embedded = (encoder or {}).get("sensor")
     for sensor in SENSORS:
@@ -66,7 +73,7 @@ def _at_other_times(stored: FrameTable, frames: FrameTable) -> bool:
     return not pc.all(pc.is_in(frames.columns["timestamp_ns"], times)).as_py()
 
 
-def _with_map_types(database: Database, frames: FrameTable) -> pa.Table:
+def _with_map_types(database: StoredMap, frames: FrameTable) -> pa.Table:
     """Types are guessed from each table's cells, and readers must be able to join the segments."""
     columns, stored = frames.columns, database.frames.columns.schema
     for place, field in enumerate(columns.schema):

@@ -6,15 +6,15 @@ from contextlib import closing, contextmanager
 from dataclasses import replace
 from pathlib import Path
 
-from pit30m_retrieval.database.database import Database
 from pit30m_retrieval.database.storage.manifest import FileRecords, Manifest, checksum_files
+from pit30m_retrieval.database.storage.stored_map import StoredMap
 from pit30m_retrieval.database.storage.transaction import Transaction, explain_write_errors
 from pit30m_retrieval.errors import UserError
 from pit30m_retrieval.files import write_json
 
 
 @contextmanager
-def add_attachment(database: Database, name: str) -> Iterator[Path]:
+def add_attachment(database: StoredMap, name: str) -> Iterator[Path]:
     """Yield where to write a file, which joins the database if the block succeeds.
 
     It replaces an attachment of the same name. Open the database again to see it.

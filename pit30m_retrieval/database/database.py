@@ -1,7 +1,6 @@
 """A map's descriptors, positions and frames on disk, and the searches over them."""
 
 from dataclasses import dataclass
-from functools import cached_property
 from numbers import Integral, Real
 from pathlib import Path
 from typing import Any
@@ -10,20 +9,20 @@ import numpy as np
 import pyarrow as pa
 from numpy.typing import ArrayLike
 
+from pit30m_retrieval.database.search.index_building import AUTO
 from pit30m_retrieval.database.search.scanning import Search
+from pit30m_retrieval.database.segment_writer import SegmentWriter
 from pit30m_retrieval.database.storage.inputs import (
     as_matrix,
     as_positions,
     narrow,
     non_finite_rows,
 )
-from pit30m_retrieval.database.storage.manifest import Manifest, check_files, damaged
-from pit30m_retrieval.database.storage.segment import Segment
+from pit30m_retrieval.database.storage.manifest import check_files, damaged
 from pit30m_retrieval.database.storage.stored_index import IndexRecord
+from pit30m_retrieval.database.storage.stored_map import StoredMap
 from pit30m_retrieval.errors import UserError
 from pit30m_retrieval.frames.table import FrameTable
-
-_IMPORT_BATCH_VALUES = 2**24
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,35 +33,8 @@ class Hits:
     distances: np.ndarray  # (Q, k) float64 Euclidean distances between descriptors, inf for none
 
 
-class Database:
+class Database(StoredMap):
     """An open database. It is read-only, and threads and forked processes can share it."""
-
-    def __init__(self, path: Path, manifest: Manifest) -> None:
-        check_files(path, manifest.files, checksums=False)
-        self.path = path
-        self.dim = manifest.dim
-        self.dtype = manifest.dtype
-        self.crs = manifest.crs
-        self.encoder = manifest.encoder
-        self.manifest = manifest
-        self.segments: list[Segment] = []
-        self._count = 0
-        for entry in manifest.segments:
-            self.segments.append(Segment(path, manifest, entry, first_row=self._count))
-            self._count += entry["rows"]
-
-    @classmethod
-    def open(cls, path: str | Path) -> "Database":
-        """Map the files after checking their sizes and shapes; `verify` checks their content."""
-        root = Path(path).expanduser().absolute()
-        while True:
-            manifest = Manifest.read(root)
-            try:
-                return cls(root, manifest)
-            except UserError:
-                # Files vanish without any damage if a writer replaces the map just now.
-                if Manifest.read(root) == manifest:
-                    raise
 
     @classmethod
     def from_arrays(
@@ -74,11 +46,9 @@ class Database:
         dtype: str = "float32",
         overwrite: bool = False,
         append: bool = False,
-        index: str = "auto",
+        index: str = AUTO,
     ) -> "Database":
         """Store (N, D) descriptors, which may be a memory map, at (N, 2) positions in metres."""
-        from pit30m_retrieval.database.writer import DatabaseWriter  # which imports this module
-
         descriptors = as_matrix(descriptors, "descriptors", "(N, D)")
         xy = as_positions(xy, "xy")
         if len(descriptors) != len(xy):
@@ -87,16 +57,11 @@ class Database:
                 "give one of each for every frame"
             )
         frames = FrameTable(pa.table({"x": xy[:, 0], "y": xy[:, 1]}), source="the arrays")
-        batch_size = max(1, _IMPORT_BATCH_VALUES // max(1, descriptors.shape[1]))
-        with DatabaseWriter(
+        with SegmentWriter(
             path, frames, encoder=None, dtype=dtype, overwrite=overwrite, append=append, index=index
         ) as writer:
-            for start in range(0, len(descriptors), batch_size):
-                writer.add(descriptors[start : start + batch_size])
-            return writer.finish()
-
-    def __len__(self) -> int:
-        return self._count
+            writer.add_array(descriptors)
+            return writer.finish_as(cls)
 
     def __repr__(self) -> str:
         return f"<Database at {self.path}: {len(self)} x {self.dim} {self.dtype}>"
@@ -145,19 +110,6 @@ class Database:
         """Each index with its measured agreement. If there is none, global search is exact."""
         return [segment.index.record for segment in self.segments if segment.index]
 
-    @cached_property
-    def xy(self) -> np.ndarray:
-        """(N, 2) float64 positions in input order."""
-        xy = np.empty((len(self), 2))
-        for segment in self.segments:
-            xy[segment.first_row + segment.rows] = segment.xy
-        return xy
-
-    @cached_property
-    def frames(self) -> FrameTable:
-        """The map's frames in input order."""
-        return self._frame_table([segment.frames() for segment in self.segments])
-
     def frames_at(self, indices: ArrayLike) -> FrameTable:
         """One frame for each index, flattened. A miss (-1) gives a frame of empty cells."""
         indices = np.ravel(indices)
@@ -189,10 +141,6 @@ class Database:
         check_files(self.path, self.manifest.files, checksums=True)
         for listing in self.manifest.listings:
             check_files(self.path, self.manifest.listed_files(self.path, listing), checksums=True)
-
-    def _frame_table(self, pieces: list[pa.Table]) -> FrameTable:
-        columns = pa.concat_tables(pieces, promote_options="permissive")
-        return FrameTable(columns, source=f"the database at {self.path}", crs=self.crs)
 
     def _as_queries(self, values: ArrayLike) -> np.ndarray:
         queries = as_matrix(values, "queries", f"(Q, {self.dim})", single_row=True)

@@ -16,7 +16,6 @@ from pit30m_retrieval.frames.splits import map_frames, query_frames
 from pit30m_retrieval.frames.storage.npy import map_npy
 from pit30m_retrieval.frames.table import FrameTable
 
-_BATCH_VALUES = 2**24
 _ROW_COLUMN = "\0row"  # no table has this name
 
 
@@ -33,12 +32,10 @@ def import_map(
 ) -> Database:
     """Store the table's map frames. The file has a row for each of them, or for each table row."""
     frames, descriptors, rows = _select(file, table, map_frames, split, "map frames")
-    batch_size = max(1, _BATCH_VALUES // max(1, descriptors.shape[1]))
     with DatabaseWriter(
         path, frames, encoder=None, dtype=dtype, overwrite=overwrite, append=append, index=index
     ) as writer:
-        for start in range(0, len(rows), batch_size):
-            writer.add(descriptors[rows[start : start + batch_size]])
+        writer.add_array(descriptors, rows)
         return writer.finish()
 
 
