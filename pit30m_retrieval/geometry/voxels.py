@@ -59,5 +59,10 @@ def thin_to(points: np.ndarray, count: int, size_m: float) -> np.ndarray:
 
 
 def first_in_each_voxel(points: np.ndarray, size_m: float) -> np.ndarray:
+    return points[first_rows(points, size_m)]
+
+
+def first_rows(points: np.ndarray, size_m: float) -> np.ndarray:
+    """The ascending rows of the points that are the first in their voxel."""
     labels, count = label_voxels(np.ascontiguousarray(points, dtype=np.float32), size_m, 3)
-    return points[np.searchsorted(np.maximum.accumulate(labels), np.arange(count))]
+    return np.searchsorted(np.maximum.accumulate(labels), np.arange(count))

@@ -1,7 +1,7 @@
 """One answer from several sensors' answers: the place that they support most, together."""
 
 from collections.abc import Sequence
-from dataclasses import fields, replace
+from dataclasses import replace
 
 import numpy as np
 
@@ -29,7 +29,7 @@ def fuse_verdicts(verdicts: Sequence[Verdict]) -> Verdict:
     ]
     if len(present) < 2:
         return present[0] if present else Verdict(Hypotheses.none(), 0.0, False)
-    pooled = _concatenate([verdict.hypotheses for verdict in present])
+    pooled = Hypotheses.concatenate([verdict.hypotheses for verdict in present])
     starts = np.cumsum([0, *(len(verdict.hypotheses) for verdict in present)])
     sigma_m = np.maximum(pooled.sigma_m, _MIN_SIGMA_M)
     apart_m = np.linalg.norm(pooled.xy[:, None] - pooled.xy, axis=2)
@@ -71,8 +71,3 @@ def _judge(fused: Hypotheses, verdicts: Sequence[Verdict], agrees: np.ndarray) -
 def _from_source(verdict: Verdict, source: int) -> Verdict:
     found = verdict.hypotheses
     return replace(verdict, hypotheses=replace(found, rows=found.rows + source * ROWS_PER_SOURCE))
-
-
-def _concatenate(parts: Sequence[Hypotheses]) -> Hypotheses:
-    names = (field.name for field in fields(Hypotheses))
-    return Hypotheses(*(np.concatenate([getattr(part, name) for part in parts]) for name in names))

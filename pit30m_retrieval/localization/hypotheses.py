@@ -1,5 +1,6 @@
 """The places where one query may be: what fusion and tracking work on."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, fields, replace
 from typing import Self
 
@@ -23,6 +24,11 @@ class Hypotheses:
     def none(cls) -> Self:
         empty = np.empty(0)
         return cls(empty.astype(int), np.empty((0, 4, 4)), empty, empty, empty.astype(bool))
+
+    @classmethod
+    def concatenate(cls, parts: Sequence[Self]) -> Self:
+        names = (field.name for field in fields(cls))
+        return cls(*(np.concatenate([getattr(part, name) for part in parts]) for name in names))
 
     def __len__(self) -> int:
         return len(self.rows)

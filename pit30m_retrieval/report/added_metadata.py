@@ -7,6 +7,7 @@ import numpy as np
 import pyarrow as pa
 
 from pit30m_retrieval.errors import UserError
+from pit30m_retrieval.frames.nearest_time import nearest_time
 from pit30m_retrieval.frames.table import FrameTable
 from pit30m_retrieval.frames.table_io import read_table
 from pit30m_retrieval.geometry.geodesy import unproject
@@ -65,10 +66,8 @@ def _weather(
     if not weather.metadata_names:
         raise UserError(f"{weather.source} has no readings; add a column such as precipitation_mm")
     reading_s, query_s = (table.numbers("timestamp_ns")[:, 0] / 1e9 for table in (weather, queries))
-    order = np.argsort(reading_s, kind="stable")[: np.isfinite(reading_s).sum()]
-    midpoints_s = (reading_s[order[:-1]] + reading_s[order[1:]]) / 2
-    rows = order[np.searchsorted(midpoints_s, query_s)]
-    missed = ~(np.abs(reading_s[rows] - query_s) <= max_gap_s)
+    rows = nearest_time(reading_s, query_s, max_gap_s)
+    missed = rows < 0
     problem = f"{weather.source} has no reading within {max_gap_s:g} s of"
     if missed.all():
         raise UserError(

@@ -4,7 +4,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy.spatial.transform import Rotation, Slerp
 
-from pit30m_retrieval.datasets.common.timing import nearest, poses_at
+from pit30m_retrieval.datasets.common.timing import poses_at
+from pit30m_retrieval.frames.nearest_time import nearest_time
 from pit30m_retrieval.frames.trajectories import Trajectory
 from pit30m_retrieval.geometry.poses import make_pose
 
@@ -14,7 +15,7 @@ TIMES = st.lists(st.integers(0, 1000), max_size=20).map(lambda times: np.array(t
 
 @given(TIMES, TIMES)
 def test_nearest_agrees_with_brute_force(known, wanted):
-    found = nearest(START_NS + known, START_NS + wanted, 50.5e-9)
+    found = nearest_time(START_NS + known, START_NS + wanted, 50.5)
     for index, time in zip(found, wanted, strict=True):
         least = np.abs(known - time).min(initial=51)
         assert index == -1 if least > 50 else abs(known[index] - time) == least

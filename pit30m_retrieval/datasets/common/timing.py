@@ -3,22 +3,11 @@
 import numpy as np
 from scipy.spatial.transform import Rotation
 
+from pit30m_retrieval.frames.nearest_time import nearest_time
 from pit30m_retrieval.frames.trajectories import Trajectory
 from pit30m_retrieval.geometry.poses import make_pose
 
 _SAME_TIME_S = 0.002  # covers times that were rounded on their way through text
-
-
-def nearest(known_ns: np.ndarray, wanted_ns: np.ndarray, within_s: float) -> np.ndarray:
-    """For each wanted time, the index of the nearest known one, or -1 if none is within reach."""
-    if not len(known_ns):
-        return np.full(len(wanted_ns), -1)
-    order = np.argsort(known_ns, kind="stable")
-    after = np.searchsorted(known_ns[order], wanted_ns)
-    either = order[np.clip([after - 1, after], 0, len(order) - 1)]
-    apart_ns = np.abs(known_ns[either] - wanted_ns)
-    best = np.take_along_axis(either, apart_ns.argmin(axis=0)[None], axis=0)[0]
-    return np.where(apart_ns.min(axis=0) <= within_s * 1e9, best, -1)
 
 
 def rows_or_nan(values: np.ndarray, indices: np.ndarray) -> np.ndarray:
@@ -32,7 +21,7 @@ def poses_at(trajectory: Trajectory, wanted_ns: np.ndarray, max_gap_s: float = 1
     valid = np.flatnonzero(np.isfinite(trajectory.T_world_sensor[:, :3, 3]).all(axis=1))
     known_ns, first = np.unique(trajectory.timestamp_ns[valid], return_index=True)
     known = trajectory.T_world_sensor[valid[first]]
-    result = rows_or_nan(known, nearest(known_ns, wanted_ns, _SAME_TIME_S))
+    result = rows_or_nan(known, nearest_time(known_ns, wanted_ns, _SAME_TIME_S * 1e9))
     if len(known) < 2:
         return result
     after = np.searchsorted(known_ns, wanted_ns).clip(1, len(known) - 1)

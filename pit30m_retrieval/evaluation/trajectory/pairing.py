@@ -7,6 +7,7 @@ from pathlib import Path
 import numpy as np
 
 from pit30m_retrieval.errors import UserError
+from pit30m_retrieval.frames.nearest_time import nearest_time
 from pit30m_retrieval.frames.parsing.number_rows import parse_number_rows, read_content
 from pit30m_retrieval.frames.trajectories import Trajectory
 
@@ -70,9 +71,9 @@ def pair_poses(reference: Trajectory, estimate: Trajectory, max_time_gap_s: floa
         if not len(in_reference):
             raise UserError("no row has a position in both the reference and the estimate")
     elif len(estimated.rows) <= len(true.rows):
-        in_estimate, in_reference = _nearest(estimated, true, max_time_gap_s, "reference")
+        in_estimate, in_reference = _pair_by_time(estimated, true, max_time_gap_s, "reference")
     else:
-        in_reference, in_estimate = _nearest(true, estimated, max_time_gap_s, "estimate")
+        in_reference, in_estimate = _pair_by_time(true, estimated, max_time_gap_s, "estimate")
     if not len(in_reference):
         raise UserError(_explain_no_pairs(true, estimated, max_time_gap_s))
     return Pairs(true, estimated, in_reference, in_estimate, timed)
@@ -115,7 +116,7 @@ def _track(trajectory: Trajectory, timed: bool, name: str) -> Track:
     return Track(rows, trajectory.timestamp_ns[rows], trajectory.T_world_sensor[rows])
 
 
-def _nearest(
+def _pair_by_time(
     sparse: Track, dense: Track, max_gap_s: float, dense_name: str
 ) -> tuple[np.ndarray, np.ndarray]:
     if repeats := int((np.diff(dense.clock) == 0).sum()):
@@ -123,11 +124,10 @@ def _nearest(
             "the %s repeats %d of its times; if it holds several trips, score one at a time",
             *(dense_name, repeats),
         )
-    after = np.searchsorted(dense.clock, sparse.clock).clip(max=len(dense.clock) - 1)
-    before = (after - 1).clip(min=0)
-    to_before, to_after = (np.abs(dense.clock[side] - sparse.clock) for side in (before, after))
-    near = np.minimum(to_before, to_after) <= np.round(max_gap_s * 1e9)
-    return np.flatnonzero(near), np.where(to_before <= to_after, before, after)[near]
+    # Beyond an end whose time repeats, the earlier pose wins, as in any other tie.
+    clock = dense.clock[:-1] if repeats and dense.clock[-1] == dense.clock[-2] else dense.clock
+    in_dense = nearest_time(clock, sparse.clock, np.round(max_gap_s * 1e9))
+    return np.flatnonzero(in_dense >= 0), in_dense[in_dense >= 0]
 
 
 def _explain_no_pairs(reference: Track, estimate: Track, max_gap_s: float) -> str:

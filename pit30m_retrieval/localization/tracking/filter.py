@@ -137,7 +137,7 @@ class TrackFilter:
         weights[origins[measured]] = tracks.weight[measured]
         order = np.argsort(-weights, kind="stable")
         rest = found.take(order[order != origin])
-        ranked = Hypotheses(*map(np.concatenate, zip(*map(_columns, (answer, rest)), strict=True)))
+        ranked = Hypotheses.concatenate([answer, rest])
         confidence = float(min(confidence, 1))
         return Verdict(ranked, confidence, verified or confidence >= self.settings.min_confidence)
 
@@ -151,10 +151,6 @@ class TrackFilter:
         turns = found.T_world_sensor[:, :3, :3] @ self._levelled(self._odometry[:3, :3]).T
         angles = np.arctan2(turns[:, 1, 0] - turns[:, 0, 1], turns[:, 0, 0] + turns[:, 1, 1])
         return np.where(found.registered, np.cos(angles) + 1j * np.sin(angles), np.nan)
-
-
-def _columns(hypotheses: Hypotheses) -> list[np.ndarray]:
-    return list(vars(hypotheses).values())
 
 
 def _follows(tracks: Tracks, found: Hypotheses, variance: np.ndarray) -> np.ndarray:

@@ -9,11 +9,11 @@ import torch
 from pydantic import PositiveFloat, PositiveInt, model_validator
 
 from pit30m_retrieval.models.encoder import UnusableReadingError
+from pit30m_retrieval.models.preprocessing.point_sets import NORMALISED_EXTENT
 from pit30m_retrieval.settings import Settings
 
 MAX_VOXELS = 2**28
 _FEW_COLUMNS = 40
-_NORMALISED_EXTENT = 1.5  # a turn about z carries the corners of [-1, 1] out to the root of 2
 
 
 class BevGrid(Settings):
@@ -75,7 +75,7 @@ class BevGrid(Settings):
             )
         elif self._looks_normalised(points, occupied_columns):
             warnings.warn(
-                f"a sweep reaches no farther than {_NORMALISED_EXTENT:g} m, in a BEV grid "
+                f"a sweep reaches no farther than {NORMALISED_EXTENT:g} m, in a BEV grid "
                 f"{self.length_m:g} m long; check that its points are in metres (not normalised)",
                 stacklevel=1,
             )
@@ -83,10 +83,10 @@ class BevGrid(Settings):
 
     def _looks_normalised(self, points: np.ndarray, occupied_columns: int) -> bool:
         """In a fine grid, a normalised cloud fills too many pixels to be found by their count."""
-        side = 2 * _NORMALISED_EXTENT
+        side = 2 * NORMALISED_EXTENT
         if self.length_m <= 2 * side or occupied_columns > (side * self.pixels_per_m + 2) ** 2:
             return False
-        return bool(np.abs(points[:, :3]).max() <= _NORMALISED_EXTENT)
+        return bool(np.abs(points[:, :3]).max() <= NORMALISED_EXTENT)
 
 
 @numba.njit(cache=True, nogil=True)

@@ -1,17 +1,17 @@
 """A sweep as a fixed number of points in [-1, 1], for the point and sparse networks."""
 
-import numba
 import numpy as np
 import torch
 from pydantic import PositiveFloat, PositiveInt
 
 from pit30m_retrieval.geometry.ground import remove_ground
+from pit30m_retrieval.geometry.voxels import first_rows
 from pit30m_retrieval.models.encoder import UnusableReadingError
 from pit30m_retrieval.settings import Settings
 
 _MIN_POINTS = 16
 # A turn about z carries the corners of a normalised cloud out to the square root of 2.
-_NORMALISED_EXTENT = 1.5
+NORMALISED_EXTENT = 1.5
 _VOXEL_GROWTH = 1.25
 _FINEST_VOXEL = 0.002
 
@@ -24,7 +24,7 @@ class PointSet(Settings):
     def __call__(self, points: np.ndarray) -> torch.Tensor:
         """(count, 3). The sensor stays the origin, and the scale stays metric."""
         xyz = points[:, :3]
-        if len(xyz) and np.abs(xyz).max() > _NORMALISED_EXTENT:  # else a prepared submap
+        if len(xyz) and np.abs(xyz).max() > NORMALISED_EXTENT:  # else a prepared submap
             xyz = xyz[np.einsum("ij,ij->i", xyz, xyz) < self.range_m**2]
             if self.ground_tolerance_m:
                 xyz = remove_ground(xyz, self.ground_tolerance_m)
@@ -43,23 +43,12 @@ class PointSet(Settings):
 def _thin_to(xyz: np.ndarray, count: int) -> np.ndarray:
     """One point a voxel, at the coarsest voxel size that still leaves `count` points."""
     voxel = _FINEST_VOXEL
-    while len(xyz) > count and len(coarser := xyz[_first_in_each_voxel(xyz, voxel)]) >= count:
+    while len(xyz) > count and len(coarser := _one_in_each_voxel(xyz, voxel)) >= count:
         xyz, voxel = coarser, voxel * _VOXEL_GROWTH
     return xyz
 
 
-@numba.njit(cache=True, nogil=True)
-def _first_in_each_voxel(xyz: np.ndarray, voxel: float) -> np.ndarray:
-    slots = 1 << int(np.log2(len(xyz)) + 2)
-    keys = np.full(slots, -1, np.int64)
-    is_first = np.zeros(len(xyz), np.bool_)
-    for point in range(len(xyz)):
-        key = 0
-        for axis in range(3):
-            key = key << 12 | int((xyz[point, axis] + _NORMALISED_EXTENT) / voxel)
-        slot = (key * 0x9E3779B97F4A7C1 >> 32) & (slots - 1)
-        while keys[slot] != -1 and keys[slot] != key:
-            slot = (slot + 1) & (slots - 1)
-        is_first[point] = keys[slot] == -1
-        keys[slot] = key
-    return is_first
+def _one_in_each_voxel(xyz: np.ndarray, voxel: float) -> np.ndarray:
+    # Saved maps depend on where the borders fall: counted from the cube's corner, in float64.
+    cells = np.floor((xyz.astype(np.float64) + NORMALISED_EXTENT) / voxel)
+    return xyz.take(first_rows(cells, 1.0), axis=0)

@@ -216,7 +216,7 @@ def test_leap_seconds():
 
 @given(*[st.lists(st.floats(0, 9), max_size=9).map(np.array)] * 2)
 def test_nearest_times_against_brute_force(times, others):
-    for time, row in zip(times, clock.nearest(times, others), strict=True):
+    for time, row in zip(times, clock.rows_at(others, times), strict=True):
         gap = np.abs(others - time).min(initial=np.inf)
         assert (row == -1) if gap > 0.5 else (abs(others[row] - time) == gap)
 

@@ -22,7 +22,7 @@ from pit30m_retrieval.datasets.common.folders import (
     trip_name,
     walk,
 )
-from pit30m_retrieval.datasets.common.timing import nearest, rows_or_nan
+from pit30m_retrieval.datasets.common.timing import rows_or_nan
 from pit30m_retrieval.datasets.common.trips import (
     Trip,
     make_trip,
@@ -32,6 +32,7 @@ from pit30m_retrieval.datasets.common.trips import (
 )
 from pit30m_retrieval.datasets.readers.four_seasons.nmea import read_fixes
 from pit30m_retrieval.errors import UserError
+from pit30m_retrieval.frames.nearest_time import nearest_time
 from pit30m_retrieval.frames.parsing.number_rows import read_number_rows
 from pit30m_retrieval.frames.parsing.pose_layouts import FOUR_SEASONS
 from pit30m_retrieval.frames.table import FrameTable
@@ -80,7 +81,7 @@ def _read_trip(name: str, recording: Path, camera: str) -> Trip:
         files, times_ns = numbered_files(images, ".png")
     if (log_file := recording / "septentrio.nmea").exists():
         fix_ns, degrees = read_fixes(log_file, int(times_ns[0]))
-        fixes = rows_or_nan(degrees, nearest(fix_ns, times_ns, _MAX_FIX_AGE_S))
+        fixes = rows_or_nan(degrees, nearest_time(fix_ns, times_ns, _MAX_FIX_AGE_S * 1e9))
         columns |= {"gps_lat": fixes[:, 0], "gps_lon": fixes[:, 1]}
     columns |= {"image": paths_in(images, files), "timestamp_ns": times_ns}
     return make_trip(name, columns).keep(present(images, files))

@@ -15,7 +15,7 @@ from pit30m_retrieval.datasets.common.folders import (
     paths_in,
     walk,
 )
-from pit30m_retrieval.datasets.common.timing import nearest, poses_at, rows_or_nan
+from pit30m_retrieval.datasets.common.timing import poses_at, rows_or_nan
 from pit30m_retrieval.datasets.common.trips import (
     T_ENU_NED,
     T_FRD_LIDAR,
@@ -26,6 +26,7 @@ from pit30m_retrieval.datasets.common.trips import (
     poses_from_euler,
 )
 from pit30m_retrieval.datasets.readers.nclt.ladybug import LadybugCamera
+from pit30m_retrieval.frames.nearest_time import nearest_time
 from pit30m_retrieval.frames.parsing.number_rows import read_number_rows
 from pit30m_retrieval.frames.table import FrameTable
 from pit30m_retrieval.frames.trajectories import Trajectory
@@ -85,7 +86,9 @@ def _read_trip(name: str, folder: Path, camera: LadybugCamera | None) -> Trip:
         rows.require_width(range(5, 9), "utime,mode,satellites,latitude,longitude,...")
         values = rows.numbers(1, 3, 4)
         fixed = (values[:, 0] >= _FIRST_MODE_WITH_FIX) & np.isfinite(values).all(axis=1)
-        closest = nearest(rows.timestamps_ns(0, "timestamp_us")[fixed], times_ns, _MAX_FIX_AGE_S)
+        closest = nearest_time(
+            rows.timestamps_ns(0, "timestamp_us")[fixed], times_ns, _MAX_FIX_AGE_S * 1e9
+        )
         fixes = np.degrees(rows_or_nan(values[fixed, 1:], closest))
         columns |= {"gps_lat": fixes[:, 0], "gps_lon": fixes[:, 1]}
     return make_trip(name, columns)

@@ -7,7 +7,7 @@ import zlib
 
 import numpy as np
 
-from pit30m_retrieval.datasets.readers.pit30m.clock import nearest
+from pit30m_retrieval.datasets.readers.pit30m.clock import rows_at
 from pit30m_retrieval.datasets.readers.pit30m.layout import PARTITIONS, Log, read_if_there
 from pit30m_retrieval.frames.storage import limits
 from pit30m_retrieval.frames.storage.npy import read_header, read_npz
@@ -29,7 +29,7 @@ def partition_values(log: Log, times_s: np.ndarray) -> dict[str, np.ndarray] | N
         return None
     if pose_times_s is None or any(each.size != len(pose_times_s) for each in values):
         return None
-    rows = nearest(times_s, pose_times_s)
+    rows = rows_at(pose_times_s, times_s)
     padded = (np.append(each, np.float32("nan")) for each in values)  # for the rows of -1
     return {kind: each[rows] for kind, each in zip(PARTITIONS, padded, strict=True)}
 

@@ -2,6 +2,8 @@
 
 import numpy as np
 
+from pit30m_retrieval.frames.nearest_time import nearest_time
+
 MAX_GAP_S = 0.5  # between a frame and the pose, partition value or GPS fix that it takes
 
 _GPS_EPOCH_UNIX_S = 315_964_800
@@ -18,14 +20,6 @@ def unix_ns(gps_s: np.ndarray) -> np.ndarray:
     return seconds * 10**9 + np.rint((gps_s - whole) * 1e6).astype(np.int64) * 1000
 
 
-def nearest(times_s: np.ndarray, others_s: np.ndarray, max_gap_s: float = MAX_GAP_S) -> np.ndarray:
-    """For each time, the row of the nearest of the others, or -1. These may be in any order."""
-    order = np.argsort(others_s, kind="stable")
-    order = order[np.isfinite(others_s[order])]
-    if not len(order):
-        return np.full(len(times_s), -1)
-    ordered_s = others_s[order]
-    after = np.searchsorted(ordered_s, times_s).clip(max=len(order) - 1)
-    before = (after - 1).clip(min=0)
-    closest = np.where(times_s - ordered_s[before] < ordered_s[after] - times_s, before, after)
-    return np.where(np.abs(ordered_s[closest] - times_s) <= max_gap_s, order[closest], -1)
+def rows_at(known_s: np.ndarray, wanted_s: np.ndarray, max_gap_s: float = MAX_GAP_S) -> np.ndarray:
+    """The row that each wanted time takes in this dataset, or -1."""
+    return nearest_time(known_s, wanted_s, max_gap_s, ties="later")

@@ -110,8 +110,8 @@ def _paired(
     images: np.ndarray, sweeps: np.ndarray, faults: Counter[str]
 ) -> dict[Sensor, np.ndarray]:
     """Images and sweeps that are each other's nearest."""
-    image_of = clock.nearest(sweeps["lidar_time"], images["img_time"], _MAX_PAIR_GAP_S)
-    sweep_of = clock.nearest(images["img_time"], sweeps["lidar_time"], _MAX_PAIR_GAP_S)
+    image_of = clock.rows_at(images["img_time"], sweeps["lidar_time"], _MAX_PAIR_GAP_S)
+    sweep_of = clock.rows_at(sweeps["lidar_time"], images["img_time"], _MAX_PAIR_GAP_S)
     rows = np.flatnonzero(image_of >= 0)
     rows = rows[sweep_of[image_of[rows]] == rows]
     alone = len(images) + len(sweeps) - 2 * len(rows)
@@ -167,7 +167,7 @@ def _gps_xy(log: Log, times_s: np.ndarray, faults: Counter[str]) -> np.ndarray:
     if fixes is None or not len(fix_s):
         faults["logs without a readable wgs84.npz (no GPS prior)"] = 1
         return xy
-    rows = clock.nearest(times_s, fix_s)
+    rows = clock.rows_at(fix_s, times_s)
     xy[rows >= 0] = fix_xy[rows[rows >= 0]]
     spans_s = np.diff(fix_s, prepend=-np.inf, append=np.inf)[np.searchsorted(fix_s, times_s)]
     between = spans_s <= 2 * clock.MAX_GAP_S

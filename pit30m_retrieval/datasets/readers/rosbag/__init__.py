@@ -11,10 +11,11 @@ from pydantic import PositiveFloat
 from pit30m_retrieval.datasets.common.assembly import TripSettings, assemble
 from pit30m_retrieval.datasets.common.folders import list_files, local_path, trip_name, walk
 from pit30m_retrieval.datasets.common.prepared import prepared_folder, prepared_trip
-from pit30m_retrieval.datasets.common.timing import nearest, poses_at, rows_or_nan
+from pit30m_retrieval.datasets.common.timing import poses_at, rows_or_nan
 from pit30m_retrieval.datasets.common.trips import Trip, make_trip, pose_columns
 from pit30m_retrieval.datasets.readers.rosbag.bags import NO_TOPIC, BagContent, unpack
 from pit30m_retrieval.errors import UserError
+from pit30m_retrieval.frames.nearest_time import nearest_time
 from pit30m_retrieval.frames.table import FrameTable, Sensor
 from pit30m_retrieval.frames.trajectories import read_trajectory
 from pit30m_retrieval.geometry.poses import R_LIDAR_CAMERA, make_pose
@@ -87,7 +88,7 @@ def _prepare(bag: Path, folder: Path, poses_file: Path | None, settings: ReaderS
     paired = np.ones(len(times_ns), dtype=bool)
     for name, readings in content.sensors.items():
         known_ns = np.array(readings.times_ns, dtype=np.int64)
-        rows = order if name == sensor else nearest(known_ns, times_ns, _MAX_PAIR_GAP_S)
+        rows = order if name == sensor else nearest_time(known_ns, times_ns, _MAX_PAIR_GAP_S * 1e9)
         columns[name] = [readings.files[row] for row in rows]
         paired &= rows >= 0
     if not paired.any():
@@ -100,7 +101,7 @@ def _prepare(bag: Path, folder: Path, poses_file: Path | None, settings: ReaderS
 
     poses, world = _sensor_poses(content, sensor, times_ns, poses_file)
     if content.fixes:
-        closest = nearest(np.array(list(content.fixes)), times_ns, settings.max_gap_s)
+        closest = nearest_time(np.array(list(content.fixes)), times_ns, settings.max_gap_s * 1e9)
         lat_deg, lon_deg = rows_or_nan(np.array(list(content.fixes.values())), closest).T
         # Odometry beside the fixes has no known place on the earth.
         if settings.gps_as_prior or settings.gps_topic or poses is None:
