@@ -18,7 +18,7 @@ from pit30m_retrieval.database.storage.inputs import (
     narrow,
     non_finite_rows,
 )
-from pit30m_retrieval.database.storage.manifest import check_files, damaged
+from pit30m_retrieval.database.storage.manifest import check_stored_files, damaged
 from pit30m_retrieval.database.storage.stored_index import IndexRecord
 from pit30m_retrieval.database.storage.stored_map import StoredMap
 from pit30m_retrieval.errors import UserError
@@ -138,9 +138,11 @@ class Database(StoredMap):
 
     def verify(self) -> None:
         """Read every file, and name the first that does not match its checksum."""
-        check_files(self.path, self.manifest.files, checksums=True)
+        check_stored_files(self.path, self.manifest.files, checksums=True)
         for listing in self.manifest.listings:
-            check_files(self.path, self.manifest.listed_files(self.path, listing), checksums=True)
+            check_stored_files(
+                self.path, self.manifest.listed_files(self.path, listing), checksums=True
+            )
 
     def _as_queries(self, values: ArrayLike) -> np.ndarray:
         queries = as_matrix(values, "queries", f"(Q, {self.dim})", single_row=True)

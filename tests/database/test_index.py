@@ -10,8 +10,8 @@ import pytest
 
 from pit30m_retrieval import faiss_runtime
 from pit30m_retrieval.database.database import Database
-from pit30m_retrieval.database.search import index_building as indexing
-from pit30m_retrieval.database.storage import float16 as halves
+from pit30m_retrieval.database.search import index_building
+from pit30m_retrieval.database.storage import float16
 from pit30m_retrieval.database.storage.inputs import narrow, non_finite_rows
 from pit30m_retrieval.errors import UserError
 
@@ -26,8 +26,8 @@ DISTANCES = np.linalg.norm(QUERIES[:, None].astype(float) - DESCRIPTORS, axis=2)
 
 @pytest.fixture
 def small_maps_are_large(monkeypatch):
-    monkeypatch.setattr(indexing, "_SMALLEST_INDEXED_MAP", 1000)
-    monkeypatch.setattr(indexing, "_SMALLEST_INDEXED_SEGMENT", 500)
+    monkeypatch.setattr(index_building, "_SMALLEST_INDEXED_MAP", 1000)
+    monkeypatch.setattr(index_building, "_SMALLEST_INDEXED_SEGMENT", 500)
 
 
 @pytest.fixture
@@ -49,14 +49,14 @@ def test_an_index_finds_the_best_match_and_exact_distances(tmp_path, small_maps_
 
 
 def test_the_index_follows_the_size():
-    assert indexing.choose_factory(199_999, 256, 199_999) is None
-    assert indexing.choose_factory(1000, 256, 10**6) is None
-    assert indexing.choose_factory(10**6, 256, 10**6) == "PCAR128,IVF1024,PQ64x4fs"
+    assert index_building.choose_factory(199_999, 256, 199_999) is None
+    assert index_building.choose_factory(1000, 256, 10**6) is None
+    assert index_building.choose_factory(10**6, 256, 10**6) == "PCAR128,IVF1024,PQ64x4fs"
 
 
 def test_a_poor_index_says_so_or_is_left_out(tmp_path, small_maps_are_large, monkeypatch, caplog):
-    monkeypatch.setattr(indexing, "_EFFORTS", (2,))
-    monkeypatch.setattr(indexing, "factory_for", lambda count, dim: "PCA2,Flat")
+    monkeypatch.setattr(index_building, "_EFFORTS", (2,))
+    monkeypatch.setattr(index_building, "factory_for", lambda count, dim: "PCA2,Flat")
     assert Database.from_arrays(tmp_path / "auto", DESCRIPTORS, XY).indexes == []
     poor = Database.from_arrays(tmp_path / "asked", DESCRIPTORS, XY, index="PCA2,Flat")
     agreement = np.mean(poor.search(QUERIES).indices[:, 0] == DISTANCES.argmin(axis=1))
@@ -158,21 +158,21 @@ def test_a_wrong_factory_string_is_explained(tmp_path, index, message):
         Database.from_arrays(tmp_path, DESCRIPTORS, XY, index=index)
 
 
-def test_halves_are_rounded_and_widened_as_numpy_does():
+def test_float16_is_rounded_and_widened_as_numpy_does():
     bits = np.arange(2**16, dtype=np.uint16)
     values = bits.view(np.float16)[:, None]
     finite = np.isfinite(values[:, 0])
     assert non_finite_rows(values).tolist() == np.flatnonzero(~finite).tolist()
     singles = values[finite].astype(np.float32)
-    np.testing.assert_array_equal(halves.as_float32(values[finite]), singles)
-    assert list(map(halves._widen_in_software, bits[finite])) == singles[:, 0].tolist()
+    np.testing.assert_array_equal(float16.as_float32(values[finite]), singles)
+    assert list(map(float16._widen_in_software, bits[finite])) == singles[:, 0].tolist()
     between = np.r_[(singles[1:] + singles[:-1]) / 2, singles * np.float32(1.0003)]
     with np.errstate(over="ignore"):
         np.testing.assert_array_equal(narrow(between, np.float16), between.astype(np.float16))
 
 
 def test_the_search_widens_to_all_lists_where_they_tell_little(tmp_path, monkeypatch):
-    monkeypatch.setattr(indexing, "_EFFORTS", (8,))
+    monkeypatch.setattr(index_building, "_EFFORTS", (8,))
     descriptors = np.random.default_rng(0).normal(size=(3200, 128)).astype(np.float32)
     stored, queries = descriptors[:3000], descriptors[3000:]
     database = Database.from_arrays(tmp_path, stored, stored[:, :2], index="IVF32,Flat")

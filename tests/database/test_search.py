@@ -9,8 +9,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from pit30m_retrieval.database.database import Database
-from pit30m_retrieval.database.search import kernels
-from pit30m_retrieval.database.search import scanning as search
+from pit30m_retrieval.database.search import kernels, scanning
 from pit30m_retrieval.errors import UserError
 
 PITTSBURGH = np.array([585_000.0, 4_477_000.0])
@@ -54,7 +53,7 @@ def test_searches_equal_brute_force(
     near = rng.integers(-40, 40, (query_count, 2)) + origin
     with tempfile.TemporaryDirectory() as path:
         database = Database.from_arrays(path, descriptors, xy, dtype=dtype)
-        with mock.patch.object(search, "_CHUNK_BYTES", 4 * dim * 130):
+        with mock.patch.object(scanning, "_CHUNK_BYTES", 4 * dim * 130):
             assert_exact(database.search(queries, k), descriptors, queries, k)
         allowed = np.linalg.norm(near[:, None] - xy, axis=2) <= radius_m
         hits = database.search(queries, k, near, radius_m)
@@ -88,12 +87,12 @@ def test_ties_go_to_the_lowest_input_row(tmp_path):
         assert database.search(np.ones(4), 3, near).indices.tolist() == [[0, 1, 2]]
 
 
-def test_every_half_precision_value_is_read_exactly(tmp_path):
-    halves = np.arange(2**16, dtype=np.uint16).view(np.float16)
-    halves = halves[np.isfinite(halves)][:, None]
-    database = Database.from_arrays(tmp_path, halves, np.zeros((len(halves), 2)), dtype="float16")
+def test_every_float16_value_is_read_exactly(tmp_path):
+    values = np.arange(2**16, dtype=np.uint16).view(np.float16)
+    values = values[np.isfinite(values)][:, None]
+    database = Database.from_arrays(tmp_path, values, np.zeros((len(values), 2)), dtype="float16")
     query = np.ones((1, 1))
-    assert_exact(database.search(query, len(halves), [0, 0]), halves, query, len(halves))
+    assert_exact(database.search(query, len(values), [0, 0]), values, query, len(values))
 
 
 def test_the_radius_is_inclusive_to_the_micrometre_far_from_the_origin(tmp_path):
@@ -105,7 +104,7 @@ def test_the_radius_is_inclusive_to_the_micrometre_far_from_the_origin(tmp_path)
 
 def test_threads_and_query_batches_change_nothing(tmp_path, monkeypatch):
     monkeypatch.setenv("OMP_NUM_THREADS", "3")
-    monkeypatch.setattr(search, "_CANDIDATES_PER_CALL", 2000)
+    monkeypatch.setattr(scanning, "_CANDIDATES_PER_CALL", 2000)
     rng = np.random.default_rng(0)
     descriptors, queries = rng.normal(size=(2, 300, 8)).astype(np.float32)
     xy, near = rng.uniform(0, 200, (2, 300, 2))

@@ -13,7 +13,7 @@ from pit30m_retrieval.localization.hypotheses import Hypotheses
 from pit30m_retrieval.localization.refinement.views import pnp, registration
 from pit30m_retrieval.localization.refinement.views.features import Features, RootSift
 from pit30m_retrieval.localization.refinement.views.matching import match_nearest
-from pit30m_retrieval.localization.refinement.views.partners import PartnerFinder
+from pit30m_retrieval.localization.refinement.views.partners import CovisibleFinder
 from pit30m_retrieval.localization.refinement.views.triangulation import (
     Depths,
     depths_from_pair,
@@ -125,7 +125,7 @@ def test_partners_have_a_baseline_and_face_the_same_way(tmp_path):
     columns |= dict.fromkeys(["fx", "fy", "cx", "cy"], 0 * x + 100)
     with DatabaseWriter(tmp_path / "map", make_table(columns, "test"), encoder=None) as writer:
         writer.add(np.ones((539, 2), np.float32))
-        partners = PartnerFinder(writer.finish()).around(250)
+        partners = CovisibleFinder(writer.finish()).around(250)
     row, T_other_own = partners.pick(3.0)
     assert row == 502
     np.testing.assert_allclose(T_other_own, make_pose(np.eye(3), (0, 0, -3)), atol=1e-6)

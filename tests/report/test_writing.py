@@ -13,7 +13,6 @@ from PIL import Image
 
 from pit30m_retrieval.cli.usage import CONF_DIR
 from pit30m_retrieval.errors import UserError
-from pit30m_retrieval.report import run as archive
 from pit30m_retrieval.report.settings import ReportSettings
 from pit30m_retrieval.report.writing import rebuild_report, write_report
 from tests.report.evaluations import HOSTILE, make_evaluation, write_images
@@ -156,7 +155,7 @@ def test_unusable_results_are_explained(tmp_path, run_cli, monkeypatch):
     assert "give one for each" in error("a", "b")
     (tmp_path / "metrics.json").write_text("{}")
     assert "from another run" in error()
-    monkeypatch.setattr(archive, "FORMAT_VERSION", 0)
+    monkeypatch.setattr("pit30m_retrieval.report.run.FORMAT_VERSION", 0)
     assert "upgrade" in error()
     zipfile.ZipFile(tmp_path / "report-data.zip", "w").close()
     assert "damaged" in error()

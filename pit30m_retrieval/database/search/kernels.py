@@ -14,7 +14,7 @@ FLOAT32_ROUNDOFF = 2.0**-24
 FLOAT32_TINY, FLOAT32_HUGE = 1e-30, 1e37
 # So many rows stay in the core's own cache while every query that needs them takes its turn.
 _BLOCK_VALUES = 2**14
-# From so many queries on, widening a block of halves once beats widening it for each.
+# From so many queries on, widening a block of float16 once beats widening it for each.
 _WIDEN_FOR_QUERIES = 3
 
 
@@ -110,7 +110,7 @@ def scan_places(
 
 
 @njit(cache=True, nogil=True)
-def find_runs(
+def find_row_ranges(
     query_ids: np.ndarray,
     near: np.ndarray,
     radius_m: float,

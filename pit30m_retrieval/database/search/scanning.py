@@ -40,7 +40,7 @@ class Search:
 
         def scan(query_ids: np.ndarray) -> None:
             strips = (segment.strip_y, segment.strip_starts)
-            runs = kernels.find_runs(query_ids, near, radius_m, *strips, segment.xy)
+            runs = kernels.find_row_ranges(query_ids, near, radius_m, *strips, segment.xy)
             kernels.scan_runs(
                 runs[np.argsort(runs[:, 1])],
                 *(self._queries, near, radius_m, segment.xy),

@@ -1,4 +1,4 @@
-"""Half precision for compiled code. numba has no float16, so halves travel as their uint16 bits."""
+"""float16 for compiled code. numba has no such type, so the values travel as their uint16 bits."""
 
 from collections.abc import Callable
 from functools import cache
@@ -16,7 +16,7 @@ def for_kernel(descriptors: np.ndarray) -> np.ndarray:
 
 
 def as_float32(descriptors: np.ndarray) -> np.ndarray:
-    """Stored descriptors as float32. NumPy's own conversion of halves is several times slower."""
+    """Stored descriptors as float32. NumPy's own conversion of float16 is several times slower."""
     if descriptors.dtype == np.float32:
         return descriptors
     widened = np.empty(descriptors.shape, np.float32)
@@ -26,7 +26,7 @@ def as_float32(descriptors: np.ndarray) -> np.ndarray:
 
 def as_float16(values: np.ndarray) -> np.ndarray:
     """Float32 values rounded as NumPy rounds them, but faster where the CPU can."""
-    if not _cpu_converts_halves():
+    if not _cpu_converts_float16():
         return values.astype(np.float16)
     narrowed = np.empty(values.shape, np.float16)
     _narrow_all(np.ascontiguousarray(values).reshape(-1), for_kernel(narrowed).reshape(-1))
@@ -34,7 +34,7 @@ def as_float16(values: np.ndarray) -> np.ndarray:
 
 
 @cache
-def _cpu_converts_halves() -> bool:
+def _cpu_converts_float16() -> bool:
     """Without the instruction, LLVM would call a library that numba does not link."""
     triple, _, features = cpu_target.target_context.codegen().magic_tuple()
     return bool("+f16c" in features or triple.startswith(("aarch64", "arm64")))
@@ -47,17 +47,17 @@ def widen(stored: Any) -> np.float32:
 
 @overload(widen)
 def _compile_widen(stored: Any) -> Callable[[Any], Any]:
-    def from_single(stored: Any) -> np.float32:
+    def from_float32(stored: Any) -> np.float32:
         return stored
 
     if stored != types.uint16:
-        return from_single
-    convert: Any = _widen_in_hardware if _cpu_converts_halves() else _widen_in_software
+        return from_float32
+    convert: Any = _widen_in_hardware if _cpu_converts_float16() else _widen_in_software
 
-    def from_half(stored: Any) -> np.float32:
+    def from_float16(stored: Any) -> np.float32:
         return convert(stored)
 
-    return from_half
+    return from_float16
 
 
 @intrinsic
@@ -73,7 +73,7 @@ def _widen_in_software(stored: Any) -> np.float32:
     # numba widens integers to 64 bits, which halves the vector width unless cast back.
     magnitude = np.uint32((stored & 0x7FFF) << 13)
     sign = np.uint32((stored & 0x8000) << 16)
-    # Re-bias the exponent. Subnormal halves go by a normal float32, which is much faster.
+    # Re-bias the exponent. Subnormal values go by a normal float32, which is much faster.
     normal = np.uint32(magnitude + (112 << 23)).view(np.float32)
     subnormal = np.uint32(magnitude + (113 << 23)).view(np.float32) - np.float32(2.0**-14)
     value = np.float32(subnormal if magnitude < np.uint32(1 << 23) else normal)

@@ -42,6 +42,6 @@ def narrow(descriptors: np.ndarray, dtype: DTypeLike) -> np.ndarray:
 
 
 def non_finite_rows(values: np.ndarray) -> np.ndarray:
-    if values.dtype == np.float16:  # by the exponent's bits, as NumPy is slow on halves
+    if values.dtype == np.float16:  # by the exponent's bits, as NumPy is slow on float16
         return np.flatnonzero((values.view(np.uint16) & 0x7C00).max(axis=1, initial=0) == 0x7C00)
     return np.flatnonzero(~np.isfinite(values).all(axis=1))

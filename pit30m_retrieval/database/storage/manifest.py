@@ -76,7 +76,7 @@ class Manifest:
         return [entry["listing"] for entry in self.attachments.values() if "listing" in entry]
 
     def listed_files(self, root: Path, listing: str) -> FileRecords:
-        check_files(root, {listing: self.files[listing]}, checksums=True)
+        check_stored_files(root, {listing: self.files[listing]}, checksums=True)
         records: FileRecords = json.loads((root / listing).read_bytes())
         _check_paths(root, listing, records)
         return records
@@ -98,7 +98,7 @@ def checksum_files(root: Path, folder_or_file: Path) -> FileRecords:
     }
 
 
-def check_files(root: Path, records: FileRecords, *, checksums: bool) -> None:
+def check_stored_files(root: Path, records: FileRecords, *, checksums: bool) -> None:
     for name, record in records.items():
         try:
             size = (root / name).stat().st_size

@@ -7,7 +7,7 @@ from typing import Self
 import numpy as np
 import pyarrow as pa
 
-from pit30m_retrieval.database.storage.manifest import Manifest, check_files
+from pit30m_retrieval.database.storage.manifest import Manifest, check_stored_files
 from pit30m_retrieval.database.storage.segment import Segment
 from pit30m_retrieval.errors import UserError
 from pit30m_retrieval.frames.table import FrameTable
@@ -15,7 +15,7 @@ from pit30m_retrieval.frames.table import FrameTable
 
 class StoredMap:
     def __init__(self, path: Path, manifest: Manifest) -> None:
-        check_files(path, manifest.files, checksums=False)
+        check_stored_files(path, manifest.files, checksums=False)
         self.path = path
         self.dim = manifest.dim
         self.dtype = manifest.dtype

@@ -19,7 +19,7 @@ _MAX_MEASURED_QUERIES = 200_000
 
 
 @dataclass(frozen=True)
-class Benchmark:
+class SplitCoverage:
     """One split's map and queries, as `eval` would take them."""
 
     name: str
@@ -33,7 +33,7 @@ class Benchmark:
 
 def find_benchmarks(
     table: FrameTable, only: str | None = None
-) -> tuple[list[Benchmark], list[str]]:
+) -> tuple[list[SplitCoverage], list[str]]:
     """The splits that `eval` can take, and why it cannot take the others."""
     splits = [split for split in ("val", "test") if table.where("split", split).any()]
     benchmarks, problems = [], []
@@ -47,7 +47,7 @@ def find_benchmarks(
         query_xy = placed_xy[:: len(placed_xy) // _MAX_MEASURED_QUERIES + 1]
         nearest_m, _ = KDTree(map_xy, balanced_tree=False, compact_nodes=False).query(query_xy)
         benchmarks.append(
-            Benchmark(
+            SplitCoverage(
                 name=split or "all",
                 map_frames=len(map_frames),
                 queries=len(queries),
@@ -93,7 +93,7 @@ def summarise_table(table: FrameTable) -> dict[str, Any]:
     }
 
 
-def summarise_coverage(benchmark: Benchmark) -> dict[str, Any]:
+def summarise_coverage(benchmark: SplitCoverage) -> dict[str, Any]:
     nearest_m = benchmark.nearest_map_m
     radii_m = COVERAGE_RADII_M if len(nearest_m) else ()
     return {

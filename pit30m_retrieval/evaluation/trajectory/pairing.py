@@ -19,7 +19,7 @@ _HOLE_STEPS = 10
 
 
 @dataclass(frozen=True, eq=False)
-class Track:
+class OrderedPoses:
     """The poses of a trajectory that have a position, in order of time."""
 
     rows: np.ndarray  # (N,) in the file
@@ -33,9 +33,9 @@ class Track:
 
 @dataclass(frozen=True, eq=False)
 class Pairs:
-    reference: Track
-    estimate: Track
-    in_reference: np.ndarray  # (P,) ascending indices into the track
+    reference: OrderedPoses
+    estimate: OrderedPoses
+    in_reference: np.ndarray  # (P,) ascending indices into `reference`
     in_estimate: np.ndarray
     timed: bool
 
@@ -63,7 +63,7 @@ def pair_poses(reference: Trajectory, estimate: Trajectory, max_time_gap_s: floa
     timed = times[0] is not None and times[1] is not None
     if not timed:
         _check_rows_correspond(reference, estimate)
-    true, estimated = _track(reference, timed, "reference"), _track(estimate, timed, "estimate")
+    true, estimated = _ordered(reference, timed, "reference"), _ordered(estimate, timed, "estimate")
     # Equal times need no search, and may then repeat, as they do in a table of several trips.
     if not timed or np.array_equal(times[0], times[1]):  # type: ignore[arg-type]
         in_reference = np.flatnonzero(np.isin(true.rows, estimated.rows))
@@ -106,18 +106,18 @@ def _check_rows_correspond(reference: Trajectory, estimate: Trajectory) -> None:
         log.warning("the %s has no times, so the poses are paired by row", untimed)
 
 
-def _track(trajectory: Trajectory, timed: bool, name: str) -> Track:
+def _ordered(trajectory: Trajectory, timed: bool, name: str) -> OrderedPoses:
     rows = np.flatnonzero(np.isfinite(trajectory.T_world_sensor[:, :3, 3]).all(axis=1))
     if not len(rows):
         raise UserError(f"no row of the {name} has a position; check the file")
     if not timed or trajectory.timestamp_ns is None:
-        return Track(rows, rows, trajectory.T_world_sensor[rows])
+        return OrderedPoses(rows, rows, trajectory.T_world_sensor[rows])
     rows = rows[np.argsort(trajectory.timestamp_ns[rows], kind="stable")]
-    return Track(rows, trajectory.timestamp_ns[rows], trajectory.T_world_sensor[rows])
+    return OrderedPoses(rows, trajectory.timestamp_ns[rows], trajectory.T_world_sensor[rows])
 
 
 def _pair_by_time(
-    sparse: Track, dense: Track, max_gap_s: float, dense_name: str
+    sparse: OrderedPoses, dense: OrderedPoses, max_gap_s: float, dense_name: str
 ) -> tuple[np.ndarray, np.ndarray]:
     if repeats := int((np.diff(dense.clock) == 0).sum()):
         log.warning(
@@ -130,7 +130,7 @@ def _pair_by_time(
     return np.flatnonzero(in_dense >= 0), in_dense[in_dense >= 0]
 
 
-def _explain_no_pairs(reference: Track, estimate: Track, max_gap_s: float) -> str:
+def _explain_no_pairs(reference: OrderedPoses, estimate: OrderedPoses, max_gap_s: float) -> str:
     (first, last), (start, end) = reference.clock[[0, -1]] / 1e9, estimate.clock[[0, -1]] / 1e9
     if start > last or end < first:
         return (

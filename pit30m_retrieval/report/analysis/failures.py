@@ -13,7 +13,7 @@ _GALLERY_SIZE = 8
 
 
 @dataclass(frozen=True)
-class Outcome:
+class OutcomeGroup:
     label: str
     meaning: str
     rows: np.ndarray  # a mask of the queries
@@ -30,7 +30,7 @@ class ErrorClass:
     rows: np.ndarray
 
 
-def outcomes(benchmark: Benchmark, run: Run) -> list[Outcome]:
+def outcomes(benchmark: Benchmark, run: Run) -> list[OutcomeGroup]:
     """Each scored query has one outcome: the first of these that fits it."""
     failure_m, radius_m, search = (
         benchmark.failure_m,
@@ -58,7 +58,7 @@ def outcomes(benchmark: Benchmark, run: Run) -> list[Outcome]:
     ]
     left, found = run.scored, []
     for label, meaning, fits in tests:
-        found.append(Outcome(label, meaning, left & fits))
+        found.append(OutcomeGroup(label, meaning, left & fits))
         left = left & ~fits
     return found
 

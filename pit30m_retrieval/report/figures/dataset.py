@@ -7,7 +7,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from pit30m_retrieval.datasets.inspection.summary import COVERAGE_RADII_M, Benchmark
+from pit30m_retrieval.datasets.inspection.summary import COVERAGE_RADII_M, SplitCoverage
 from pit30m_retrieval.files import write_aside
 from pit30m_retrieval.frames.table import FrameTable
 
@@ -16,7 +16,7 @@ _GREY, _MAP_GREY = "#555555", "#c4c4c4"
 _COLOURS = {"val": "#e69f00", "test": "#0072b2", "train": "#009e73", "all": "#0072b2"}
 
 
-def draw_dataset(table: FrameTable, benchmarks: Sequence[Benchmark], path: Path) -> bool:
+def draw_dataset(table: FrameTable, benchmarks: Sequence[SplitCoverage], path: Path) -> bool:
     """Returns whether there were positions or GPS fixes to draw."""
     xy = table.xy if table.has("x", "y") else table.gps_xy
     xy = xy[np.isfinite(xy).all(axis=1)]
@@ -36,7 +36,7 @@ def draw_dataset(table: FrameTable, benchmarks: Sequence[Benchmark], path: Path)
 
 
 def _draw_places(
-    axes: Axes, table: FrameTable, xy: np.ndarray, benchmarks: Sequence[Benchmark]
+    axes: Axes, table: FrameTable, xy: np.ndarray, benchmarks: Sequence[SplitCoverage]
 ) -> None:
     # Seven-digit coordinates would crowd the axes.
     origin = np.where(np.abs(xy[0]) > 1e4, np.floor(xy.min(axis=0) / 100) * 100, 0)
@@ -62,7 +62,7 @@ def _draw_places(
     )
 
 
-def _draw_coverage(axes: Axes, benchmarks: Sequence[Benchmark]) -> None:
+def _draw_coverage(axes: Axes, benchmarks: Sequence[SplitCoverage]) -> None:
     radii_m = np.geomspace(0.05, 100, 400)
     for benchmark in benchmarks:
         within = np.searchsorted(np.sort(benchmark.nearest_map_m), radii_m, side="right")
@@ -75,5 +75,5 @@ def _draw_coverage(axes: Axes, benchmarks: Sequence[Benchmark]) -> None:
     axes.legend(loc="lower right", frameon=False)
 
 
-def _label(benchmark: Benchmark) -> str:
+def _label(benchmark: SplitCoverage) -> str:
     return "queries" if benchmark.name == "all" else f"{benchmark.name} queries"

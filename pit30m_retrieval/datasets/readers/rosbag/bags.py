@@ -25,7 +25,7 @@ _TYPES = {
 
 
 @dataclass
-class Readings:
+class TopicFrames:
     frame: str = ""
     times_ns: list[int] = field(default_factory=list)
     files: list[str] = field(default_factory=list)
@@ -34,7 +34,7 @@ class Readings:
 @dataclass
 class BagContent:
     tree: TransformTree
-    sensors: dict[str, Readings] = field(default_factory=dict)
+    sensors: dict[str, TopicFrames] = field(default_factory=dict)
     camera: dict[str, Any] = field(default_factory=dict)
     poses: Link | None = None
     posed_frame: str = ""  # empty where the message type does not name it
@@ -109,7 +109,7 @@ def _choose_topics(types: dict[str, str], given: Mapping[str, str | None]) -> di
 def _add_reading(
     content: BagContent, sensor: str, message: Any, received_ns: int, folder: Path
 ) -> None:
-    readings = content.sensors.setdefault(sensor, Readings(frame_name(message.header.frame_id)))
+    readings = content.sensors.setdefault(sensor, TopicFrames(frame_name(message.header.frame_id)))
     stem = f"{sensor}_{len(readings.files):07d}"
     if sensor == "lidar":
         file = save_frame(folder / f"{stem}.npy", ros_messages.cloud_records(message))

@@ -10,7 +10,7 @@ from pit30m_retrieval.geometry.poses import invert_pose, make_pose, rotations_fr
 
 
 @dataclass
-class Link:
+class TransformHistory:
     """The poses of one frame in its parent."""
 
     parent: str
@@ -39,7 +39,7 @@ class Link:
 @dataclass
 class TransformTree:
     max_gap_s: float
-    links: dict[str, Link] = field(default_factory=dict)  # by child frame
+    links: dict[str, TransformHistory] = field(default_factory=dict)  # by child frame
 
     def ancestry(self, frame: str) -> list[str]:
         """The frame, its parent, and so on up to the root."""

@@ -17,7 +17,7 @@ from pit30m_retrieval.localization.refinement.views import registration, verific
 from pit30m_retrieval.localization.refinement.views.features import Extractor, Features, RootSift
 from pit30m_retrieval.localization.refinement.views.map_view import LAYOUT_VERSION, MapView
 from pit30m_retrieval.localization.refinement.views.matching import Matcher, match_nearest
-from pit30m_retrieval.localization.refinement.views.partners import PartnerFinder, can_triangulate
+from pit30m_retrieval.localization.refinement.views.partners import CovisibleFinder, can_triangulate
 from pit30m_retrieval.localization.refinement.views.triangulation import Depths, triangulate
 from pit30m_retrieval.settings import Settings, Share
 
@@ -63,7 +63,7 @@ class CameraRefiner(Refiner):
         self._extract, learned_matcher = _extractor_and_matcher(settings)
         self._match_nearest = partial(match_nearest, max_ratio=self._extract.max_ratio)
         self._match = learned_matcher or self._match_nearest
-        self._partners = PartnerFinder(database)
+        self._partners = CovisibleFinder(database)
         self._features_of = lru_cache(_CACHED_IMAGES)(self._read_features)
         self._has_warned = False
         sizes = f"{self._extract.keypoints}-{settings.longest_side}"

@@ -50,7 +50,7 @@ class Partners:
         return int(self._rows[best]), invert_pose(self._T_own_other[best])
 
 
-class PartnerFinder:
+class CovisibleFinder:
     def __init__(self, database: Database) -> None:
         self._database = database
 
