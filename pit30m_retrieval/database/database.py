@@ -26,7 +26,7 @@ from pit30m_retrieval.frames.table import FrameTable
 
 
 @dataclass(frozen=True, eq=False)
-class Hits:
+class SearchHits:
     """Each query's nearest map rows, nearest first; of equally near rows, the lowest first."""
 
     indices: np.ndarray  # (Q, k) int64 input rows, -1 for none
@@ -78,7 +78,7 @@ class Database(StoredMap):
         radius_m: float = 20,
         *,
         exact: bool = False,
-    ) -> Hits:
+    ) -> SearchHits:
         """The `k` nearest descriptors to each of (Q, D) queries, or to one of shape (D,).
 
         With `near`, (Q, 2) fixes or one for all, only rows at most `radius_m` from the fix count.
@@ -103,7 +103,7 @@ class Database(StoredMap):
             padding = ((0, 0), (0, int(k) - len(self)))
             indices = np.pad(indices, padding, constant_values=-1)
             distances = np.pad(distances, padding, constant_values=np.inf)
-        return Hits(indices, distances)
+        return SearchHits(indices, distances)
 
     @property
     def indexes(self) -> list[IndexRecord]:

@@ -10,8 +10,8 @@ def sun_altitude_deg(timestamp_ns: ArrayLike, lat: ArrayLike, lon: ArrayLike) ->
     """The sun's centre above the horizon, without refraction, to about 0.01 degrees.
 
     Times are nanoseconds since 1970 in UTC. The arguments broadcast, and NaN gives NaN.
-    The series are those of Meeus, Astronomical Algorithms, chapters 12, 22 and 25, without the
-    terms that stay under 0.001 degrees from 1950 to 2100.
+    The series are those of Meeus, Astronomical Algorithms, chapters 12, 22 and 25, without their
+    smallest terms. From 1970 to 2100 they stay within 0.012 degrees of NREL's algorithm.
     """
     days = (np.asarray(timestamp_ns, float) / 1e9 - _J2000_UNIX_S) / 86_400
     centuries = days / 36_525

@@ -10,7 +10,6 @@ from pit30m_retrieval.datamodules.stream import LoaderSettings
 from pit30m_retrieval.frames.parsing.csv_output import write_csv
 from pit30m_retrieval.frames.splits import benchmark_frames
 from pit30m_retrieval.frames.table_io import make_table, read_table
-from pit30m_retrieval.localization import localizer as localizer_module
 from pit30m_retrieval.localization.drives import Answers
 from pit30m_retrieval.localization.predictions import prediction_columns
 from pit30m_retrieval.localization.retrieval import SearchSettings
@@ -55,7 +54,7 @@ def save_predictions(localizer, queries, path):
 def test_arrays_get_the_answers_of_a_table_without_poses(
     benchmark, maps, sensor, mode, monkeypatch
 ):
-    monkeypatch.setattr(localizer_module, "_QUERIES_PER_SEARCH", 5)
+    monkeypatch.setattr("pit30m_retrieval.localization.localizer._QUERIES_PER_SEARCH", 5)
     queries, localizer = benchmark[1], Localizer.open(maps / sensor, radius_m=8)
     bare = replace(queries, columns=queries.columns.select([sensor, "gps_x", "gps_y"]))
     search = SearchSettings(mode=mode, radius_m=8)

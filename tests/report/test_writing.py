@@ -13,6 +13,7 @@ from PIL import Image
 
 from pit30m_retrieval.cli.usage import CONF_DIR
 from pit30m_retrieval.errors import UserError
+from pit30m_retrieval.report.run import load_run
 from pit30m_retrieval.report.settings import ReportSettings
 from pit30m_retrieval.report.writing import rebuild_report, write_report
 from tests.report.evaluations import HOSTILE, make_evaluation, write_images
@@ -78,7 +79,7 @@ def test_pictures_can_be_left_out_without_losing_them(tmp_path):
     write_report(make_evaluation(ERRORS_M, folder=frames), tmp_path, DEFAULTS)
     data = page_data(rebuild_report([tmp_path], None, ReportSettings(pictured_queries=0)))
     assert data["pictures"] == {} and data["folder"] is None
-    assert len(archive.load_run(tmp_path).pictures) == 18
+    assert len(load_run(tmp_path).pictures) == 18
 
 
 def test_a_note_on_the_run_stands_at_the_top(tmp_path):

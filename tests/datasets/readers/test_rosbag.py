@@ -7,7 +7,7 @@ from PIL import Image
 from rosbags import rosbag1, rosbag2
 from rosbags.typesys import Stores, get_types_from_msg, get_typestore
 
-from pit30m_retrieval.datasets.readers.rosbag import messages as ros_messages
+from pit30m_retrieval.datasets.readers.rosbag.messages import image_file
 from pit30m_retrieval.errors import UserError
 from pit30m_retrieval.frames.loading import load_reading
 
@@ -154,7 +154,7 @@ def test_raw_images_with_padded_rows(tmp_path, encoding, row, rgb):
     data = np.pad(np.tile(rows, (4 // len(rows), 1)), ((0, 0), (0, 3)))
     size = {"width": 4, "height": 4, "step": data.shape[1]}
     image = SimpleNamespace(encoding=encoding, data=data.ravel(), is_bigendian=0, **size)
-    (tmp_path / "a.png").write_bytes(ros_messages.image_file(image)[0])
+    (tmp_path / "a.png").write_bytes(image_file(image)[0])
     assert (load_reading({"image": tmp_path / "a.png"}, "image") == rgb).all()
 
 

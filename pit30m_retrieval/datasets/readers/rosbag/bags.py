@@ -7,8 +7,14 @@ from pathlib import Path
 from typing import Any
 
 from pit30m_retrieval.datasets.common.prepared import save_frame
-from pit30m_retrieval.datasets.readers.rosbag import messages as ros_messages
-from pit30m_retrieval.datasets.readers.rosbag.messages import frame_name, pose_values, stamp_ns
+from pit30m_retrieval.datasets.readers.rosbag.messages import (
+    camera_of,
+    cloud_records,
+    frame_name,
+    image_file,
+    pose_values,
+    stamp_ns,
+)
 from pit30m_retrieval.datasets.readers.rosbag.transforms import Link, TransformTree
 from pit30m_retrieval.errors import UserError, import_extra
 from pit30m_retrieval.frames.storage.access import error_reason
@@ -62,7 +68,7 @@ def unpack(
                     where = f"{connection.topic} at {received_ns / 1e9:.3f} s"
                     raise UserError(f"{where}: {error_reason(error)}") from error
             elif use == "camera":
-                content.camera = ros_messages.camera_of(message, "rect" in image_topic)
+                content.camera = camera_of(message, "rect" in image_topic)
             else:
                 _add_motion(content, use, message, received_ns)
     return content
@@ -112,9 +118,9 @@ def _add_reading(
     readings = content.sensors.setdefault(sensor, TopicFrames(frame_name(message.header.frame_id)))
     stem = f"{sensor}_{len(readings.files):07d}"
     if sensor == "lidar":
-        file = save_frame(folder / f"{stem}.npy", ros_messages.cloud_records(message))
+        file = save_frame(folder / f"{stem}.npy", cloud_records(message))
     else:
-        encoded, suffix = ros_messages.image_file(message)
+        encoded, suffix = image_file(message)
         file = save_frame(folder / f"{stem}{suffix}", encoded)
     readings.files.append(file)
     readings.times_ns.append(stamp_ns(message.header, received_ns))
