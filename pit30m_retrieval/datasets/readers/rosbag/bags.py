@@ -15,7 +15,7 @@ from pit30m_retrieval.datasets.readers.rosbag.messages import (
     pose_values,
     stamp_ns,
 )
-from pit30m_retrieval.datasets.readers.rosbag.transforms import Link, TransformTree
+from pit30m_retrieval.datasets.readers.rosbag.transforms import TransformHistory, TransformTree
 from pit30m_retrieval.errors import UserError, import_extra
 from pit30m_retrieval.frames.storage.access import error_reason
 from pit30m_retrieval.progress import progress
@@ -42,7 +42,7 @@ class BagContent:
     tree: TransformTree
     sensors: dict[str, TopicFrames] = field(default_factory=dict)
     camera: dict[str, Any] = field(default_factory=dict)
-    poses: Link | None = None
+    poses: TransformHistory | None = None
     posed_frame: str = ""  # empty where the message type does not name it
     fixes: dict[int, tuple[float, float]] = field(default_factory=dict)  # by time
 
@@ -133,14 +133,14 @@ def _add_motion(content: BagContent, use: str, message: Any, received_ns: int) -
             content.fixes[time_ns] = (message.latitude, message.longitude)
     elif use == "pose":
         pose = getattr(message.pose, "pose", message.pose)
-        content.poses = content.poses or Link(frame_name(message.header.frame_id))
+        content.poses = content.poses or TransformHistory(frame_name(message.header.frame_id))
         content.posed_frame = frame_name(getattr(message, "child_frame_id", ""))
         values = pose_values(pose.position, pose.orientation)
         content.poses.add(stamp_ns(message.header, received_ns), values)
     else:
         for each in message.transforms:
             parent = frame_name(each.header.frame_id)
-            new_link = Link(parent, static=use == "tf_static")
+            new_link = TransformHistory(parent, static=use == "tf_static")
             link = content.tree.links.setdefault(frame_name(each.child_frame_id), new_link)
             if link.parent == parent:
                 values = pose_values(each.transform.translation, each.transform.rotation)
