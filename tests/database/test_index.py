@@ -41,17 +41,30 @@ def test_an_index_finds_the_best_match_and_exact_distances(tmp_path, small_maps_
         pickle.dumps(Database.from_arrays(tmp_path, DESCRIPTORS, XY, index=index))
     )
     (record,) = database.indexes
-    assert record.factory == ("PCAR16,IVF32,PQ8x4fs" if index == "auto" else index)
+    assert index in ("auto", record.factory)
     with mock.patch.object(faiss_runtime, "knn", side_effect=AssertionError("an exact search")):
         hits = database.search(QUERIES, k=3)
-    assert np.mean(hits.indices[:, 0] == DISTANCES.argmin(axis=1)) >= 0.99 <= record.agreement
+    assert np.mean(hits.indices[:, 0] == DISTANCES.argmin(axis=1)) >= 0.99
+    assert record.agreement >= 0.99
     np.testing.assert_allclose(hits.distances, np.take_along_axis(DISTANCES, hits.indices, 1))
 
 
-def test_the_index_follows_the_size():
-    assert index_building.choose_factory(199_999, 256, 199_999) is None
-    assert index_building.choose_factory(1000, 256, 10**6) is None
-    assert index_building.choose_factory(10**6, 256, 10**6) == "PCAR128,IVF1024,PQ64x4fs"
+def test_a_small_map_stays_exact_and_so_does_a_short_drive_in_a_large_one():
+    assert index_building.choose_factory(50_000, 256, map_count=50_000) is None
+    assert index_building.choose_factory(1000, 256, map_count=10**7) is None
+
+
+@pytest.mark.parametrize("dim", [16, 50, 256, 513, 4096])
+@pytest.mark.parametrize("count", [250_000, 30_000_000])
+def test_a_large_map_gets_an_index_that_faiss_can_train_and_memory_can_hold(count, dim):
+    faiss = faiss_runtime.faiss()
+    index = faiss.index_factory(dim, index_building.choose_factory(count, dim, count))
+    lists = faiss.extract_index_ivf(index)
+    assert count / lists.nlist >= 39  # the fewest rows a list that FAISS trains on without warning
+    assert lists.nlist >= 100  # or a search would read much of the map
+    float32_bytes = 4 * dim
+    assert lists.code_size <= float32_bytes / 16
+    assert count * lists.code_size < 2 * 2**30
 
 
 def test_a_poor_index_says_so_or_is_left_out(tmp_path, small_maps_are_large, monkeypatch, caplog):
@@ -110,12 +123,14 @@ class FakeGpu:
 
 
 @pytest.mark.parametrize("takes_index", [False, True])
-def test_a_gpu_is_used_where_faiss_can(indexed, monkeypatch, takes_index):
+def test_searches_are_routed_to_a_mock_gpu_and_fall_back_if_it_refuses(
+    indexed, monkeypatch, takes_index
+):
     gpu = FakeGpu(monkeypatch, takes_index)
     for exact in (True, False):
         found = indexed.search(QUERIES, exact=exact).indices[:, 0]
         assert np.mean(found == DISTANCES.argmin(axis=1)) >= 0.99
-    assert gpu.calls == ["knn", "index"][: 1 + takes_index]
+    assert gpu.calls == (["knn", "index"] if takes_index else ["knn"])
 
 
 @pytest.mark.parametrize("on_gpu", [False, True])

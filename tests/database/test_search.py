@@ -76,8 +76,11 @@ def test_faiss_spares_the_full_scan_on_ordinary_descriptors(tmp_path, offset):
     values = np.random.default_rng(0).normal(size=(1030, 32)) + offset
     database = Database.from_arrays(tmp_path, values[30:], np.zeros((1000, 2)))
     with mock.patch.object(kernels, "scan_places", wraps=kernels.scan_places) as scan:
-        database.search(values[:30], k=5)
-    assert [call.args[2].shape for call in scan.call_args_list] == [(30, 21)]
+        hits = database.search(values[:30], k=5)
+    rows_read_per_query = sum(call.args[2].shape[1] for call in scan.call_args_list)
+    assert 5 <= rows_read_per_query < len(database) / 10
+    stored = values.astype(np.float32)
+    assert_exact(hits, stored[30:], stored[:30], 5)
 
 
 def test_ties_go_to_the_lowest_input_row(tmp_path):

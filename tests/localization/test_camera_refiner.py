@@ -171,7 +171,10 @@ def test_settings_that_do_not_go_together_are_refused(refiner, settings):
     # The kitchen's intrinsics are nominal, which costs a few centimetres.
     [("kitti_camera", [0, 1, 2], 1, 0.05), ("kitchen", [30, 34, 42, 46], None, 0.1)],
 )
-def test_real_images_are_registered(real_data, tmp_path, name, map_rows, query_row, limit_m):
+def test_a_real_image_is_registered_to_given_neighbours(
+    real_data, tmp_path, name, map_rows, query_row, limit_m
+):
+    """The neighbours are picked by hand. test_real_results.py starts from retrieval."""
     frames, queries = benchmark_frames(read_table(real_data / name / "frames.csv"))
     query = (
         frames.take(np.array([38])) if query_row is None else queries.take(np.array([query_row]))

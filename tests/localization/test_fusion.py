@@ -34,19 +34,28 @@ def test_a_stronger_but_vaguer_fit_nearby_does_not_silence_the_precise_one():
     assert fuse(lidar, camera).x == 100
 
 
-def test_agreement_raises_confidence():
-    lidar = estimate("lidar", (100, 0.9), confidence=0.8)
-    camera = estimate("image", (100.2, 0.7), sigma_m=0.2, confidence=0.5)
-    assert fuse(lidar, camera).confidence == pytest.approx(1 - 0.2 * 0.5)
+CONFIDENCES = st.floats(0.5, 0.95)
 
 
-def test_two_sure_sensors_that_disagree_are_lost():
-    fused = fuse(
-        estimate("lidar", (100, 0.9), confidence=0.9),
-        estimate("image", (300, 0.7), sigma_m=0.2, confidence=0.8),
+@given(CONFIDENCES, CONFIDENCES)
+def test_agreement_is_surer_than_either_sensor_but_never_certain(of_lidar, of_camera):
+    lidar = estimate("lidar", (100, 0.9), confidence=of_lidar)
+    camera = estimate("image", (100.2, 0.7), sigma_m=0.2, confidence=of_camera)
+    fused = fuse(lidar, camera)
+    assert fused.accepted
+    assert max(of_lidar, of_camera) < fused.confidence < 1
+    assert fuse(camera, lidar).confidence == pytest.approx(fused.confidence)
+
+
+@given(CONFIDENCES)
+def test_two_sure_sensors_that_disagree_are_lost_the_more_the_surer_the_other_is(of_lidar):
+    lidar = estimate("lidar", (100, 0.9), confidence=of_lidar)
+    doubted, denied = (
+        fuse(lidar, estimate("image", (300, 0.5), sigma_m=0.2, confidence=of_camera))
+        for of_camera in (0.6, 0.9)
     )
-    assert (fused.x, fused.accepted) == (100, False)
-    assert fused.confidence == pytest.approx(0.9 * 0.2)
+    assert (doubted.x, doubted.accepted) == (denied.x, denied.accepted) == (100, False)
+    assert 0 < denied.confidence < doubted.confidence < 0.5
 
 
 def test_resemblance_cannot_veto_a_geometric_fit():

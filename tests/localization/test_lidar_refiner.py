@@ -188,8 +188,12 @@ def test_stored_geometry_gives_the_same_answer(frames, query, tmp_path, orientat
         np.testing.assert_array_equal(values, getattr(on_demand.hypotheses, name))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("table", ["kitti_bev/06.csv", "nclt_scans/frames.csv"])
-def test_real_revisits_are_registered_and_other_places_rejected(real_data, tmp_path, table):
+def test_given_candidates_real_revisits_win_and_other_places_are_rejected(
+    real_data, tmp_path, table
+):
+    """The candidates come from the truth. test_real_results.py starts from retrieval."""
     mapped, queries = benchmark_frames(read_table(real_data / table), "test")
     refiner = build_refiner(LIDAR, as_database(tmp_path, mapped))
     errors_m, accepted = [], []
@@ -203,5 +207,5 @@ def test_real_revisits_are_registered_and_other_places_rejected(real_data, tmp_p
             accepted.append(verdict.accepted)
             errors_m.append(np.linalg.norm(verdict.hypotheses.xy[0] - queries.xy[index]))
     assert sum(accepted) >= max(6, len(accepted) - 1)
-    assert np.median(errors_m) < 0.15
+    assert np.median(errors_m) < 0.08
     assert max(errors_m) < 0.5

@@ -34,4 +34,9 @@ def test_an_empty_neighbourhood_has_a_counted_outcome(database, when_empty, outc
     found = retrieve(database, "lidar", np.full((3, 1), 8.0), fixes, SearchSettings(**search))
     assert found.candidates[:, 0].tolist() == [1, match, match]
     assert (found.counts()["matched"], found.counts()[outcome]) == (1, 2)
-    assert np.isnan(found.xy[1:]).all() == (match < 0) != found.accepted[1:].any()
+    if when_empty == "miss":
+        assert np.isnan(found.xy[1:]).all()
+        assert not found.accepted[1:].any()
+    else:
+        assert (found.xy[1:] == XY[2]).all()
+        assert found.accepted[1:].all()
