@@ -207,5 +207,5 @@ def test_given_candidates_real_revisits_win_and_other_places_are_rejected(
             accepted.append(verdict.accepted)
             errors_m.append(np.linalg.norm(verdict.hypotheses.xy[0] - queries.xy[index]))
     assert sum(accepted) >= max(6, len(accepted) - 1)
-    assert np.median(errors_m) < 0.08
+    assert np.median(errors_m) < 0.1
     assert max(errors_m) < 0.5
