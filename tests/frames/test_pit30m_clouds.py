@@ -4,7 +4,7 @@ import pytest
 
 from pit30m_retrieval.frames.loading import UnreadableFrameError, load_reading
 from pit30m_retrieval.frames.storage import limits
-from tests.datasets.pit30m.made_up_logs import npz, sweep, sweep_file
+from tests.datasets.readers.pit30m.made_up_logs import npz, sweep, sweep_file
 
 XYZ, INTENSITY = sweep(0)
 

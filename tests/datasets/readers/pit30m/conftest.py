@@ -2,7 +2,7 @@ import pytest
 
 from pit30m_retrieval.datasets.source import DataSource
 from pit30m_retrieval.frames.storage import remote
-from tests.datasets.pit30m.made_up_logs import make_copy
+from tests.datasets.readers.pit30m.made_up_logs import make_copy
 
 
 @pytest.fixture(autouse=True)

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from pit30m_retrieval.frames.loading import load_reading
-from tests.datasets.pit30m import made_up_logs as made
+from tests.datasets.readers.pit30m import made_up_logs as made
 
 pytestmark = pytest.mark.skipif(
     not importlib.util.find_spec("pit30m"),

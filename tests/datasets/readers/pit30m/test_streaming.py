@@ -14,7 +14,7 @@ from pit30m_retrieval.datamodules.stream import (
 )
 from pit30m_retrieval.errors import UserError
 from pit30m_retrieval.models.encoder import new_encoder
-from tests.datasets.pit30m import made_up_logs as made
+from tests.datasets.readers.pit30m import made_up_logs as made
 
 pytestmark = pytest.mark.filterwarnings("ignore:This DataLoader will create")
 

@@ -18,8 +18,8 @@ from pit30m_retrieval.datasets.readers.pit30m.calibration import parse_calibrati
 from pit30m_retrieval.errors import UserError
 from pit30m_retrieval.frames.table import FrameTable
 from pit30m_retrieval.frames.table_io import read_table, write_table
-from tests.datasets.pit30m import made_up_logs as made
-from tests.datasets.pit30m.made_up_logs import CLEAN, EAST, FAULTY, FRONT, NORTH, SIDE, UP
+from tests.datasets.readers.pit30m import made_up_logs as made
+from tests.datasets.readers.pit30m.made_up_logs import CLEAN, EAST, FAULTY, FRONT, NORTH, SIDE, UP
 
 
 def places(table, sensor="lidar"):
