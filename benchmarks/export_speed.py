@@ -16,7 +16,7 @@ from PIL import Image
 from stopwatch import make_parser, timed
 from torch.utils.data import DataLoader, Dataset
 
-from pit30m_retrieval.cli.hydra_app import compose
+from pit30m_retrieval.config.composing import compose
 from pit30m_retrieval.datamodules.stream import LoaderSettings
 from pit30m_retrieval.frames.table import FrameTable
 from pit30m_retrieval.mapping.export import export_map

@@ -20,9 +20,9 @@ from pit30m_retrieval.frames.splits import benchmark_frames
 
 def embed_tables(paths, overrides):
     """The descriptors of all maps, and of all queries."""
-    from pit30m_retrieval.cli.commands.export import ExportJob  # imports torch
-    from pit30m_retrieval.cli.hydra_app import compose
+    from pit30m_retrieval.config.composing import compose
     from pit30m_retrieval.datamodules.encoding import encode_frames
+    from pit30m_retrieval.jobs.export import ExportJob  # imports torch
 
     jobs = [ExportJob.parse(compose("export", [*overrides, f"data.path={path}"])) for path in paths]
     pairs = [benchmark_frames(job.data.read()) for job in jobs]

@@ -14,6 +14,8 @@ defaults:
 output_dir: outputs/train
 overwrite: false  # start afresh; otherwise the same run resumes, and another is refused
 seed: 0
+init_from: null  # a checkpoint whose weights are the start; without model=, its model too
+trust_code: false  # let init_from= bring a model made with model=module, which runs the code it names
 model_without_images: null  # replaces a model that was not chosen, if the table has no images
 test_searches: []  # afterwards score best.ckpt on the test split with these: global, gps
 
@@ -46,19 +48,27 @@ mining:
   start_step: 0
   cache_size: 25000  # descriptors held at once
 
-optimizer:  # Adam
+optimizer:  # any further setting is an argument of the optimizer
+  _target_: null  # such as torch.optim.SGD; null is AdamW, which without decay is the paper's Adam
   lr: 0.001
   weight_decay: 0.0  # decoupled
   warmup_steps: 0
   schedule: plateau  # cut the rate tenfold when validation stalls; or cosine, down to zero
   patience: 3  # validations without a gain that make a plateau
 
-trainer:
+scheduler:  # with its arguments; it replaces warmup_steps, schedule and patience
+  _target_: null  # such as torch.optim.lr_scheduler.StepLR; it advances at every step
+
+callbacks: {}  # callbacks.NAME._target_=CLASS, and callbacks.NAME.ARGUMENT=VALUE
+
+trainer:  # any further setting is an argument of Lightning's Trainer, such as profiler
   max_epochs: 20  # an epoch uses every anchor once
   max_steps: null  # replaces max_epochs
   max_minutes: null  # also stop by the clock; the cosine schedule then follows the clock too
   precision: 32-true  # or 16-mixed, bf16-mixed
   accumulate_grad_batches: 1
+  gradient_clip_val: null
+  fast_dev_run: false  # or a count: take that many steps, validate a little, and keep nothing
   log_every_steps: 20
   save_every_steps: 500  # last.ckpt; also written at each validation
 

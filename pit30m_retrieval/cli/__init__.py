@@ -1,1 +1,1 @@
-"""Commands: config in, plain function calls out."""
+"""The command line: it parses, calls a job, and prints the result."""

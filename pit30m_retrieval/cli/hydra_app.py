@@ -3,24 +3,20 @@
 import importlib
 import logging
 import os
-import re
 import sys
 from collections.abc import Sequence
 from typing import Any, cast
 
 import hydra
-import yaml
-from hydra.core.global_hydra import GlobalHydra
 from hydra.core.hydra_config import HydraConfig
-from hydra.errors import HydraException, MissingConfigException
 from hydra.types import RunMode
 from omegaconf import DictConfig, OmegaConf
-from omegaconf.errors import MissingMandatoryValue, OmegaConfBaseException
 
-from pit30m_retrieval.cli.console import start_logging
 from pit30m_retrieval.cli.launchers import prepare_launcher, submission_errors
-from pit30m_retrieval.cli.overrides import protect_overrides
-from pit30m_retrieval.cli.usage import CONF_DIR
+from pit30m_retrieval.conf_folder import CONF_DIR
+from pit30m_retrieval.config.composing import explained_errors, plain_config
+from pit30m_retrieval.config.overrides import protect_overrides
+from pit30m_retrieval.console import start_logging
 from pit30m_retrieval.errors import UserError
 
 log = logging.getLogger(__name__)
@@ -38,22 +34,10 @@ def run_command(command: str, overrides: Sequence[str]) -> None:
     protected = protect_overrides(prepare_launcher(overrides))
     arguments, sys.argv = sys.argv, [sys.argv[0], *protected]
     try:
-        with submission_errors():
+        with explained_errors(command), submission_errors():
             _run_jobs(command)
-    except (HydraException, OmegaConfBaseException) as error:
-        raise UserError(_explain(error, command)) from None
-    except yaml.YAMLError as error:
-        raise UserError("a config is not valid YAML: " + " ".join(str(error).split())) from None
     finally:
         sys.argv = arguments
-
-
-def compose(command: str, overrides: Sequence[str]) -> dict[str, Any]:
-    """The config that these overrides give, inside a running command or outside one."""
-    if GlobalHydra.instance().is_initialized():
-        return _plain(hydra.compose(command, list(overrides)))
-    with hydra.initialize_config_dir(str(CONF_DIR), version_base="1.3"):
-        return _plain(hydra.compose(command, list(overrides)))
 
 
 def typed_overrides() -> list[str]:
@@ -68,37 +52,19 @@ def _run_jobs(command: str) -> None:
         raise carrier.error from carrier.error.__cause__
 
 
-def _run_job(config: DictConfig) -> None:
+def _run_job(config: DictConfig) -> Any:
+    """What a command returns goes to Hydra's sweeper."""
     start_logging()
     job = HydraConfig.get()
     try:
-        values = _plain(config)
+        values = plain_config(config)
         if job.mode == RunMode.MULTIRUN:
             values["output_dir"] = job.runtime.output_dir
-        importlib.import_module(f"pit30m_retrieval.cli.commands.{job.job.config_name}").run(values)
+        command = importlib.import_module(f"pit30m_retrieval.cli.commands.{job.job.config_name}")
+        return command.run(values)
     except Exception as error:
         if job.mode != RunMode.MULTIRUN:
             raise _PastHydra(error) from None
         # Hydra shows only a sweep's first error, at its end, and never in a SLURM job's own log.
         log.error("job %s: %s", job.job.num, error, exc_info=not isinstance(error, UserError))
         raise
-
-
-def _plain(config: DictConfig) -> dict[str, Any]:
-    return cast(dict[str, Any], OmegaConf.to_container(config, resolve=True, throw_on_missing=True))
-
-
-def _explain(error: Exception, command: str) -> str:
-    first_line = str(error).strip().partition("\n")[0]
-    if isinstance(error, MissingMandatoryValue):
-        return f"{error.full_key} is not set; add {error.full_key}=..."
-    if isinstance(error, MissingConfigException) and error.options:
-        group, _, choice = str(error.missing_cfg_file).rpartition("/")
-        choices = ", ".join(option for option in error.options if not option.startswith("_"))
-        return f"{group}={choice} is not known; choose from {choices}"
-    if unknown := re.search(r"Could not override '([^']+)'", first_line):
-        return (
-            f"{unknown[1]} is not a setting of `{command}` with these choices; "
-            f"`pit30m-retrieval {command} --cfg job` lists the settings"
-        )
-    return f"{first_line} (settings are written name=value; see `pit30m-retrieval {command} -h`)"

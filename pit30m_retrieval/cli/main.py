@@ -3,8 +3,8 @@
 import os
 import sys
 from collections.abc import Sequence
-from importlib.metadata import version
 
+from pit30m_retrieval import __version__
 from pit30m_retrieval.cli.usage import COMMANDS, command_help, overview
 from pit30m_retrieval.errors import UserError, check_choice
 
@@ -17,7 +17,7 @@ def main(arguments: Sequence[str] | None = None) -> None:
         if command in _HELP_FLAGS:
             print(overview())
         elif command == "--version":
-            print(version("pit30m-retrieval"))
+            print(__version__)
         else:
             check_choice("command", command, COMMANDS)
             if _HELP_FLAGS.intersection(overrides):

@@ -1,11 +1,8 @@
 """The help texts. Nothing heavy is imported, so they appear at once."""
 
 from dataclasses import dataclass
-from pathlib import Path
 
-_PACKAGE = Path(__file__).resolve().parents[1]
-# A wheel carries the configs inside the package, and a checkout beside it.
-CONF_DIR = _PACKAGE / "conf" if (_PACKAGE / "conf").is_dir() else _PACKAGE.parent / "conf"
+from pit30m_retrieval.conf_folder import CONF_DIR, group_choices
 
 
 @dataclass(frozen=True)
@@ -25,6 +22,7 @@ COMMANDS = {
         (
             "experiment=smoke data.path=frames.csv output_dir=run",
             "model=bev_resnet50 tuples.positive_radius_m=1.5 data.path=frames.csv output_dir=run",
+            "init_from=run/best.ckpt optimizer._target_=torch.optim.SGD data.path=frames.csv",
             "hydra/launcher=slurm trainer.devices=4 data.path=frames.csv output_dir=run",
         ),
         ("experiment", "model", "loss", "data", "logger"),
@@ -40,7 +38,7 @@ COMMANDS = {
         ("model", "data", "search", "refine"),
     ),
     "export": Command(
-        "describe a table's map frames and store them as a database",
+        "embed a table's map frames and store them as a database",
         (
             "checkpoint=run/best.ckpt data.path=frames.csv output_dir=map",
             "model=spectral refine=lidar data.path=frames.csv output_dir=map",
@@ -122,10 +120,6 @@ def command_help(name: str) -> str:
             f"The files in {CONF_DIR} say what each setting means.",
         ]
     )
-
-
-def group_choices(group: str) -> list[str]:
-    return sorted(path.stem for path in (CONF_DIR / group).glob("[!_]*.yaml"))
 
 
 def _example(name: str, settings: str) -> str:

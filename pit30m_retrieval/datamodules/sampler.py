@@ -2,9 +2,10 @@
 
 from collections.abc import Iterator
 from functools import lru_cache
-from typing import Protocol
+from typing import Any, Protocol, cast
 
 import numpy as np
+from torch.utils.data import DistributedSampler
 
 from pit30m_retrieval.datamodules.stream import FrameRequest
 from pit30m_retrieval.datamodules.tuples import TupleSource
@@ -18,12 +19,14 @@ class Miner(Protocol):
         """(len(anchors), H) hard negatives, -1 where there is none."""
 
 
-class TupleSampler:
+class TupleSampler(DistributedSampler[FrameRequest]):
     """Yields the batches numbered `batches` for one rank.
 
     A batch depends on the seed, its number and the rank alone, so a run resumes at any batch.
     Epochs run into each other, so ranks get equal counts without padding. Mining happens here, in
     the main process, so that loader workers can never hold stale negatives.
+
+    As a `DistributedSampler`, it is not wrapped by Lightning, and is told of each new epoch.
     """
 
     def __init__(
@@ -35,10 +38,10 @@ class TupleSampler:
         world_size: int = 1,
         miner: Miner | None = None,
     ) -> None:
+        super().__init__(cast(Any, batches), world_size, rank)
         self.source = source
         self.seed = seed
         self.batches = batches
-        self.rank = rank
         self.world_size = world_size
         self.miner = miner
 
@@ -47,11 +50,13 @@ class TupleSampler:
 
     def __iter__(self) -> Iterator[FrameRequest]:
         window, mined = range(0), np.empty(0)
-        for batch in self.batches:
+        first = self.batches.start + self.epoch * len(self)
+        batches = range(first, first + len(self))
+        for batch in batches:
             hard = None
             if self.miner and batch >= self.miner.first_batch:
                 if batch not in window:
-                    end = min(batch + self.miner.batches_per_refresh, self.batches.stop)
+                    end = min(batch + self.miner.batches_per_refresh, batches.stop)
                     window = range(batch, end)
                     anchors = self._anchors(window)
                     mined = self.miner.mine(anchors.ravel(), seed=batch)

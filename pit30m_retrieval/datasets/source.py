@@ -1,25 +1,64 @@
 """From the `data` settings to a frame table."""
 
-from typing import Literal
+import os
+from collections.abc import Callable
+from pathlib import Path
+from types import ModuleType
+from typing import Annotated, Any, Literal
 
-from pydantic import ConfigDict
+import pyarrow as pa
+from pydantic import BeforeValidator, ConfigDict, Field
 
+from pit30m_retrieval.errors import UserError
 from pit30m_retrieval.frames.table import FrameTable
+from pit30m_retrieval.frames.table_io import make_table
 from pit30m_retrieval.settings import Settings, import_choice
+from pit30m_retrieval.targets import TARGET, find, instantiate, is_dotted, takes
+
+
+def _as_text(path: object) -> object:
+    return os.fspath(path) if isinstance(path, os.PathLike) else path
 
 
 class DataSource(Settings):
-    """`reader` names a module of `datasets.readers`; any further settings are that reader's."""
+    """`reader` names a module of `datasets.readers`, or a user's own module or function.
+
+    Any further settings are that reader's.
+    """
 
     model_config = ConfigDict(extra="allow")
 
-    reader: str = "table"
-    path: str
+    reader: str | Callable[..., Any] = "table"
+    path: Annotated[str, BeforeValidator(_as_text)]
     split: Literal["train", "val", "test"] | None = None
+    in_memory: FrameTable | None = Field(default=None, exclude=True)  # from Python
+
+    @classmethod
+    def of(cls, table: FrameTable, split: Any = None) -> "DataSource":
+        return cls(path=table.source, split=split, in_memory=table)
 
     def read(self, crs: str | None = None) -> FrameTable:
         """`crs` is the projection of a map that these frames are to be compared with."""
-        module = import_choice("pit30m_retrieval.datasets.readers", "data.reader", self.reader)
-        options = module.ReaderSettings.parse(self.model_extra or {}, "data")
-        table: FrameTable = module.read(self.path, options, crs)
-        return table
+        if self.in_memory is not None:
+            return self.in_memory
+        if is_dotted(self.reader) or callable(self.reader):
+            reader = find(self.reader, "data.reader")
+        else:
+            reader = import_choice("pit30m_retrieval.datasets.readers", "data.reader", self.reader)
+        options = self.model_extra or {}
+        if isinstance(reader, ModuleType):
+            if not (hasattr(reader, "read") and hasattr(reader, "ReaderSettings")):
+                raise UserError(f"data.reader={self.reader} is a module; name the function in it")
+            table = reader.read(self.path, reader.ReaderSettings.parse(options, "data"), crs)
+        else:
+            projection = {"crs": crs} if takes(reader, "crs") else {}
+            table = instantiate({TARGET: reader, **projection, **options}, "data.reader", self.path)
+        return table if isinstance(table, FrameTable) else self._from_columns(table, crs)
+
+    def _from_columns(self, columns: Any, crs: str | None) -> FrameTable:
+        if not (isinstance(columns, pa.Table) or hasattr(columns, "items")):
+            raise UserError(
+                f"data.reader must return a frame table's columns, not {type(columns).__name__}"
+            )
+        path = Path(self.path).expanduser()
+        return make_table(columns, self.path, path if path.is_dir() else path.parent, crs)

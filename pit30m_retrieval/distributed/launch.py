@@ -2,12 +2,15 @@
 
 import logging
 import os
+import pickle
 import socket
 import sys
+import tempfile
 from collections.abc import Callable
 from datetime import timedelta
 from multiprocessing.queues import SimpleQueue
-from typing import Literal
+from pathlib import Path
+from typing import Literal, TypeVar
 
 import torch
 import torch.distributed as dist
@@ -15,10 +18,13 @@ import torch.multiprocessing
 from pydantic import PositiveInt
 from torch.multiprocessing.spawn import ProcessException
 
+from pit30m_retrieval.console import start_logging
 from pit30m_retrieval.distributed.ranks import choose_device
 from pit30m_retrieval.distributed.slurm import scheduled_task
 from pit30m_retrieval.errors import UserError
 from pit30m_retrieval.settings import Settings
+
+Result = TypeVar("Result")
 
 # The other ranks wait while the first fits a whitening or searches a whole city.
 _LONGEST_WAIT = timedelta(hours=1)
@@ -34,8 +40,8 @@ class Hardware(Settings):
         return choose_device(self.accelerator)
 
 
-def launch(job: Callable[[], None], hardware: Hardware) -> None:
-    """Run `job`, which must pickle, once on every rank."""
+def launch(job: Callable[[], Result], hardware: Hardware) -> Result:
+    """Run `job` once on every rank. Where the ranks are started here, return the first one's."""
     wanted = hardware.devices * hardware.num_nodes
     task = None if "LOCAL_RANK" in os.environ else scheduled_task()
     by_torchrun = int(os.environ.get("WORLD_SIZE", 1)) if "LOCAL_RANK" in os.environ else 1
@@ -46,13 +52,12 @@ def launch(job: Callable[[], None], hardware: Hardware) -> None:
             "make them agree (several nodes need srun or torchrun, one task a device)"
         )
     if wanted == 1:
-        job()
-    elif started == 1:
-        _spawn(job, hardware)
-    else:
-        if task:
-            _set_rank(task.rank, hardware, task.address, task.port)
-        _run_in_group(job, hardware)
+        return job()
+    if started == 1:
+        return _spawn(job, hardware)
+    if task:
+        _set_rank(task.rank, hardware, task.address, task.port)
+    return _run_in_group(job, hardware)
 
 
 def _set_rank(rank: int, hardware: Hardware, address: str, port: int) -> None:
@@ -71,17 +76,20 @@ def _set_rank(rank: int, hardware: Hardware, address: str, port: int) -> None:
     )
 
 
-def _run_in_group(job: Callable[[], None], hardware: Hardware) -> None:
+def _run_in_group(job: Callable[[], Result], hardware: Hardware) -> Result:
     device = hardware.device
     if device.type == "cuda":
         torch.cuda.set_device(device)
+    if dist.is_initialized():  # the caller's own group
+        return job()
     dist.init_process_group("nccl" if device.type == "cuda" else "gloo", timeout=_LONGEST_WAIT)
-    job()
+    result = job()
     dist.barrier()
     dist.destroy_process_group()
+    return result
 
 
-def _spawn(job: Callable[[], None], hardware: Hardware) -> None:
+def _spawn(job: Callable[[], Result], hardware: Hardware) -> Result:
     if hardware.device.type == "cuda" and hardware.devices > torch.cuda.device_count():
         found = torch.cuda.device_count()
         raise UserError(f"trainer.devices={hardware.devices}, but torch finds {found} GPUs")
@@ -89,24 +97,37 @@ def _spawn(job: Callable[[], None], hardware: Hardware) -> None:
         port = probe.getsockname()[1]
     mistakes: SimpleQueue[str] = torch.multiprocessing.get_context("spawn").SimpleQueue()
     logging.getLogger("torch.multiprocessing.spawn").setLevel(logging.ERROR)
-    try:
-        torch.multiprocessing.spawn(_run_child, (job, hardware, port, mistakes), hardware.devices)
-    except ProcessException:
-        if mistakes.empty():
-            raise
-        raise UserError(mistakes.get()) from None
+    with tempfile.TemporaryDirectory() as folder:
+        answer = Path(folder, "result")  # a queue would block on a large one
+        try:
+            arguments = (job, hardware, port, mistakes, answer)
+            torch.multiprocessing.spawn(_run_child, arguments, hardware.devices)
+        except ProcessException:
+            if mistakes.empty():
+                raise
+            raise UserError(mistakes.get()) from None
+        result: Result = pickle.loads(answer.read_bytes())
+    return result
 
 
 def _run_child(
-    rank: int, job: Callable[[], None], hardware: Hardware, port: int, mistakes: "SimpleQueue[str]"
+    rank: int,
+    job: Callable[[], object],
+    hardware: Hardware,
+    port: int,
+    mistakes: "SimpleQueue[str]",
+    answer: Path,
 ) -> None:
+    start_logging()
     _set_rank(rank, hardware, "127.0.0.1", port)
     if sys.platform == "linux":
         # A spawned process would spawn its loader workers too, and pickle the table for each.
         torch.multiprocessing.set_start_method("fork", force=True)
     torch.set_num_threads(max(torch.get_num_threads() // hardware.devices, 1))
     try:
-        _run_in_group(job, hardware)
+        result = _run_in_group(job, hardware)
+        if rank == 0:
+            answer.write_bytes(pickle.dumps(result))
     except (UserError, OSError) as error:
         mistakes.put(str(error))
         sys.exit(1)

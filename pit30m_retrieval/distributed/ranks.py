@@ -58,3 +58,8 @@ def share_tensors(tensors: Iterable[torch.Tensor]) -> None:
     if world_size() > 1:
         for tensor in tensors:
             dist.broadcast(tensor, src=0)
+
+
+def barrier() -> None:
+    """Wait until every rank is here."""
+    gather(None)

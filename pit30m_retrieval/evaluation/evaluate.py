@@ -1,89 +1,100 @@
-"""Localize a benchmark's queries against its map, and score the answers."""
+"""The one evaluation: localize a benchmark's queries against its map, and score the answers."""
 
-import tempfile
-from collections.abc import Iterator, Sequence
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack
 from pathlib import Path
+from typing import Annotated, Any, Literal, Self
 
 import numpy as np
+from pydantic import NonNegativeInt, model_validator
 
-from pit30m_retrieval.database.database import Database
-from pit30m_retrieval.datamodules.stream import LoaderSettings
 from pit30m_retrieval.distributed import ranks
 from pit30m_retrieval.errors import UserError
 from pit30m_retrieval.evaluation.metrics import MetricSettings
-from pit30m_retrieval.evaluation.scoring import Evaluation, score
+from pit30m_retrieval.evaluation.radius_sweep import RadiusSweep
+from pit30m_retrieval.evaluation.run_pairs import (
+    evaluate_run_pairs,
+    has_run_pairs,
+    run_pair_frames,
+)
+from pit30m_retrieval.evaluation.scoring import (
+    METRICS_FORMAT_VERSION,
+    Evaluation,
+    Scores,
+    encoder_record,
+    score,
+)
+from pit30m_retrieval.frames.splits import benchmark_frames
 from pit30m_retrieval.frames.table import FrameTable
 from pit30m_retrieval.localization.drives import localize_drives
-from pit30m_retrieval.localization.localizer import Localizer, require_gps
+from pit30m_retrieval.localization.localizer import (
+    Embedded,
+    Localizer,
+    require_gps,
+    require_same_coordinates,
+)
+from pit30m_retrieval.localization.refinement.choice import check_refinement
 from pit30m_retrieval.localization.retrieval import SearchSettings
-from pit30m_retrieval.mapping.export import export_map
+from pit30m_retrieval.localization.settings import LocalizingSettings
+from pit30m_retrieval.mapping.encoders import Checkpoint, load_or_fit_encoder
+from pit30m_retrieval.mapping.temporary import TemporaryMaps
 from pit30m_retrieval.models.encoder import Encoder
+from pit30m_retrieval.settings import OneOrMore, require_one_of
 
 
-def evaluate(
-    encoder: Encoder,
-    map_frames: FrameTable,
-    queries: FrameTable,
-    scratch: Path,
-    loader: LoaderSettings,
-    search: SearchSettings,
-    settings: MetricSettings,
-) -> Evaluation | None:
-    """Export the map under `scratch`, retrieve and score. The first rank gets the result."""
-    results = evaluate_each(encoder, map_frames, queries, scratch, loader, [search], settings)
-    return results[0] if results else None
+class EvalSettings(LocalizingSettings):
+    checkpoint: Annotated[tuple[Checkpoint, ...], OneOrMore] = ()  # several are fused
+    model: dict[str, Any] | None = None
+    seed: NonNegativeInt = 0
+    metrics: MetricSettings = MetricSettings()
+    protocol: Literal["auto", "map", "run_pairs"] = "auto"
 
+    @property
+    def is_plain_retrieval(self) -> bool:
+        extras = self.database or self.checkpoint[1:] or self.track.enabled
+        return not extras and self.refine["method"] == "none" and self.search.mode == "global"
 
-def evaluate_each(
-    encoder: Encoder,
-    map_frames: FrameTable,
-    queries: FrameTable,
-    scratch: Path,
-    loader: LoaderSettings,
-    searches: Sequence[SearchSettings],
-    settings: MetricSettings,
-) -> list[Evaluation]:
-    """One evaluation a search, from one export. Ranks other than the first get none."""
-    for search in searches:
-        check_benchmark(queries, search, settings)
-    queries.require_sensor(encoder.sensor)
-    results = []
-    with temporary_map(encoder, map_frames, scratch, loader) as database:
-        for search in searches:
-            answers = localize_drives([Localizer(database, encoder, search)], queries, loader)
-            if ranks.rank() == 0:
-                results.append(evaluation := score(answers, queries, settings))
-                count_unreadable(evaluation, map_frames)
-    return results
-
-
-@contextmanager
-def temporary_map(
-    encoder: Encoder, frames: FrameTable, scratch: Path, loader: LoaderSettings
-) -> Iterator[Database]:
-    """A database under `scratch`, open on every rank."""
-    with ExitStack() as cleanup:
-        folder = ""
-        if ranks.rank() == 0:
-            scratch.mkdir(parents=True, exist_ok=True)
-            folder = cleanup.enter_context(
-                tempfile.TemporaryDirectory(".partial", ".map-", scratch)
+    @model_validator(mode="after")
+    def _check_sources(self) -> Self:
+        require_one_of(self, "checkpoint", "model", "database")
+        if self.descriptors and not self.database:
+            raise ValueError(
+                "descriptors= needs database=; make that with `export descriptors=...`"
             )
-        path = Path(ranks.from_first_rank(folder))
-        export_map(encoder, frames, path, loader)
-        ranks.gather(None)  # the first rank has finished it
-        yield Database.open(path)
-        ranks.gather(None)  # no rank reads it any more
+        if self.protocol == "run_pairs" and not self.is_plain_retrieval:
+            raise ValueError(
+                "protocol=run_pairs scores one encoder's global retrieval; "
+                "leave out database, search, refine and track, or use protocol=map"
+            )
+        return self
+
+    def make_encoders(self, map_frames: FrameTable) -> list[Encoder]:
+        how = (self.loader, self.trainer.device, self.seed, self.trust_code)
+        return [
+            load_or_fit_encoder(checkpoint, self.model, map_frames, *how)
+            for checkpoint in self.checkpoint or [None]
+        ]
 
 
-def count_unreadable(evaluation: Evaluation, map_frames: FrameTable) -> None:
-    counts = evaluation.metrics["counts"]
-    counts["unreadable_map_frames"] = len(map_frames) - counts["map_frames"]
+def evaluate(settings: EvalSettings, maps: TemporaryMaps | None = None) -> Scores | None:
+    """All ranks call this, and the first gets the result.
+
+    `maps` says where a map is exported to, and lets several evaluations share it.
+    """
+    if settings.database:
+        localizers, queries, embedded = settings.open_maps()
+        check_benchmark(queries, settings.search, settings.metrics)
+        require_same_coordinates(queries, localizers[0].database)
+        return _localize_and_score(localizers, queries, settings, embedded)
+    table = settings.data.read()
+    usual = settings.is_plain_retrieval and has_run_pairs(table, settings.data.split)
+    if settings.protocol == "run_pairs" or (settings.protocol == "auto" and usual):
+        return _compare_runs(table, settings)
+    with ExitStack() as cleanup:
+        return _against_table(table, settings, maps or cleanup.enter_context(TemporaryMaps()))
 
 
 def check_benchmark(queries: FrameTable, search: SearchSettings, settings: MetricSettings) -> None:
-    """Refuse now what would otherwise fail after the whole map is described."""
+    """Refuse now what would otherwise fail after the whole map is embedded."""
     require_gps(queries, search)
     if not np.isfinite(queries.xy).all(axis=1).any():
         raise UserError(
@@ -92,3 +103,64 @@ def check_benchmark(queries: FrameTable, search: SearchSettings, settings: Metri
         )
     if (deepest := max(settings.recall_at, default=1)) > search.candidates:
         raise UserError(f"recall@{deepest} needs search.candidates={deepest} or more")
+
+
+def _against_table(
+    table: FrameTable, settings: EvalSettings, maps: TemporaryMaps
+) -> Evaluation | None:
+    map_frames, queries = benchmark_frames(table, settings.data.split)
+    check_benchmark(queries, settings.search, settings.metrics)
+    check_refinement(settings.refine, map_frames, queries)
+    encoders = settings.make_encoders(map_frames)
+    fusing = len(encoders) > 1
+    for encoder in encoders:
+        (map_frames if fusing else queries).require_sensor(encoder.sensor)
+    exported = []
+    for encoder in encoders:
+        frames = map_frames.take(map_frames.filled(encoder.sensor)) if fusing else map_frames
+        exported.append((maps.export(encoder, frames, settings.loader), encoder))
+    evaluation = _localize_and_score(settings.localizers(exported), queries, settings)
+    if evaluation and not fusing:
+        counts = evaluation.metrics["counts"]
+        counts["unreadable_map_frames"] = len(map_frames) - counts["map_frames"]
+    return evaluation
+
+
+def _localize_and_score(
+    localizers: list[Localizer],
+    queries: FrameTable,
+    settings: EvalSettings,
+    embedded: Embedded | None = None,
+) -> Evaluation | None:
+    sweep = None
+    if len(localizers) == 1 and queries.has("gps_x"):
+        sweep = RadiusSweep(localizers[0].database, queries, settings.metrics)
+        embedded = sweep.watch(embedded or localizers[0].embed_frames(queries, settings.loader))
+    answers = localize_drives(localizers, queries, settings.loader, settings.track, embedded)
+    if ranks.rank() > 0:
+        return None
+    evaluation = score(answers, queries, settings.metrics)
+    if sweep:
+        evaluation.metrics["gps_radius_sweep"] = sweep.summarise()
+    evaluation.metrics["run"] |= {"encoder_from": _sources(settings), "refine": settings.refine}
+    return evaluation
+
+
+def _compare_runs(table: FrameTable, settings: EvalSettings) -> Scores | None:
+    frames, is_query = run_pair_frames(table, settings.data.split)
+    (encoder,) = settings.make_encoders(frames)
+    scores = evaluate_run_pairs(encoder, frames, is_query, settings.loader)
+    run = {
+        "model": encoder.name,
+        "data": table.source,
+        "encoders": [encoder_record(encoder)],
+        "exact_search": True,
+        "encoder_from": _sources(settings),
+    }
+    metrics = {"format_version": METRICS_FORMAT_VERSION, "run": run, "run_pairs": scores}
+    return Scores(metrics) if ranks.rank() == 0 else None
+
+
+def _sources(settings: EvalSettings) -> str | None:
+    given = (*settings.checkpoint, *settings.database)
+    return ", ".join(str(path.absolute()) for path in given if isinstance(path, Path)) or None

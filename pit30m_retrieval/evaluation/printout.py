@@ -35,6 +35,15 @@ def format_metrics(metrics: Mapping[str, Any]) -> str:
     return "\n".join([*lines, *format_counts(metrics["counts"])])
 
 
+def format_run_pairs(scores: dict[str, Any]) -> str:
+    return (
+        f"{scores['queries']:,} queries, {scores['runs']} runs, {len(scores['pairs'])} pairs of "
+        f"runs; correct within {scores['radius_m']:g} m\n"
+        f"AR@1   {scores['average_recall_at_1']:6.2f}%\n"
+        f"AR@1%  {scores['average_recall_at_1_percent']:6.2f}%"
+    )
+
+
 def method_name(run: Mapping[str, Any]) -> str:
     name: str = ("GPS + " if run["search"]["mode"] == "gps" else "") + run["model"]
     name += ", refined" if run["refine"]["method"] != "none" else ""

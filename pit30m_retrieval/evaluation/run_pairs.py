@@ -18,9 +18,14 @@ _RETRIEVED = 25  # the top 1% is capped at this too, as in the benchmark's code
 _BLOCK_DISTANCES = 2**24
 
 
+def has_run_pairs(table: FrameTable, split: str | None) -> bool:
+    """Whether this is the test split of the benchmark that the protocol was made for."""
+    return table.has(RUN_PAIRS_COLUMN) and split in (None, "test")
+
+
 def run_pair_frames(table: FrameTable, split: str | None = None) -> tuple[FrameTable, np.ndarray]:
     """The frames that make up the runs' maps, and a mask of those that are queries as well."""
-    if table.has(RUN_PAIRS_COLUMN) and split in (None, "test"):
+    if has_run_pairs(table, split):
         frames = table.take(table.filled(RUN_PAIRS_COLUMN))
         is_query = frames.where(RUN_PAIRS_COLUMN, "query")
     else:
@@ -104,15 +109,6 @@ def score_run_pairs(
         "average_recall_curve": np.mean(curves, axis=0).tolist(),  # at 1 to 25
         "pairs": pairs,
     }
-
-
-def format_run_pairs(scores: dict[str, Any]) -> str:
-    return (
-        f"{scores['queries']:,} queries, {scores['runs']} runs, {len(scores['pairs'])} pairs of "
-        f"runs; correct within {scores['radius_m']:g} m\n"
-        f"AR@1   {scores['average_recall_at_1']:6.2f}%\n"
-        f"AR@1%  {scores['average_recall_at_1_percent']:6.2f}%"
-    )
 
 
 def _map_and_queries(table: FrameTable, split: str | None) -> tuple[FrameTable, np.ndarray]:

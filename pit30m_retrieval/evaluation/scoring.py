@@ -17,6 +17,7 @@ from pit30m_retrieval.evaluation.metrics import (
     summarise,
 )
 from pit30m_retrieval.evaluation.pose_metrics import pose_errors, summarise_poses
+from pit30m_retrieval.evaluation.printout import format_metrics, format_run_pairs
 from pit30m_retrieval.files import write_json
 from pit30m_retrieval.frames.parsing.csv_output import write_csv
 from pit30m_retrieval.frames.table import FrameTable
@@ -26,6 +27,8 @@ from pit30m_retrieval.localization.predictions import (
     matched_frames,
     prediction_columns,
 )
+from pit30m_retrieval.models.checkpoint import fingerprint
+from pit30m_retrieval.models.encoder import Encoder
 
 METRICS_FORMAT_VERSION = 1
 
@@ -33,20 +36,38 @@ _MAX_ROUTE_POINTS = 50_000
 
 
 @dataclass(frozen=True)
-class Evaluation:
+class Scores:
+    metrics: dict[str, Any]
+
+    def save(self, folder: Path) -> None:
+        write_json(folder / "metrics.json", self.metrics)
+
+    def __repr__(self) -> str:
+        """The table that `eval` prints, which is what a notebook should show."""
+        if "run_pairs" in self.metrics:
+            return format_run_pairs(self.metrics["run_pairs"])
+        return format_metrics(self.metrics)
+
+
+@dataclass(frozen=True, repr=False)
+class Evaluation(Scores):
     """All that a report needs, without the database. Tables and arrays have one row a query."""
 
-    metrics: dict[str, Any]
     predictions: pa.Table
     queries: FrameTable
     matches: FrameTable  # the map frames that answered; empty cells where none did
     nearest: FrameTable  # the map frames that are truly nearest
     candidates_m: np.ndarray  # (Q, K) from the truth; infinite for none, NaN without a truth
     route_xy: np.ndarray  # (M, 2): the map's positions, thinned
+    T_world_sensor: np.ndarray | None = None  # (Q, 4, 4): the answers
 
     def save(self, folder: Path) -> None:
         write_csv(self.predictions, folder / "predictions.csv")
-        write_json(folder / "metrics.json", self.metrics)
+        super().save(folder)
+
+
+def encoder_record(encoder: Encoder) -> dict[str, Any]:
+    return {"settings": encoder.spec, "fingerprint": fingerprint(encoder)}
 
 
 def score(answers: Answers, queries: FrameTable, settings: MetricSettings) -> Evaluation:
@@ -117,6 +138,7 @@ def score(answers: Answers, queries: FrameTable, settings: MetricSettings) -> Ev
         frames_of_maps(answers, source, nearest - first_rows[source]),
         for_all(errors.candidates_m),
         database.xy[:: 1 + len(database) // _MAX_ROUTE_POINTS],
+        estimates.T_world_sensor,
     )
 
 
@@ -150,6 +172,8 @@ def _run_record(answers: Answers, queries: FrameTable) -> dict[str, Any]:
     localizers = answers.localizers
     methods = {"lidar": "lidar", "image": "camera"}
     refined = {methods[one.refiner.sensor] for one in localizers if one.refiner}
+    fell_back = answers.estimates.counts()["global_fallback"] > 0
+    searched_globally = localizers[0].search.mode == "global" or fell_back
     return {
         "model": " + ".join(localizer.name for localizer in localizers),
         "sensor": answers.sensor,
@@ -157,4 +181,6 @@ def _run_record(answers: Answers, queries: FrameTable) -> dict[str, Any]:
         "search": localizers[0].search.model_dump(mode="json"),
         "refine": {"method": "both" if len(refined) > 1 else next(iter(refined), "none")},
         "tracked": answers.tracked,
+        "encoders": [encoder_record(one.encoder) for one in localizers if one.encoder],
+        "exact_search": not (searched_globally and any(one.database.indexes for one in localizers)),
     }

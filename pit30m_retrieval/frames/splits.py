@@ -4,6 +4,7 @@ import logging
 from dataclasses import dataclass
 
 import numpy as np
+import pyarrow as pa
 
 from pit30m_retrieval.errors import UserError
 from pit30m_retrieval.frames.table import FrameTable
@@ -74,6 +75,18 @@ def benchmark_frames(table: FrameTable, split: str | None = None) -> tuple[Frame
             "(map, query), or a `split` column with train and test rows"
         )
     return map_frames(table, split), query_frames(table, split)
+
+
+def as_benchmark(map_frames: FrameTable, queries: FrameTable) -> FrameTable:
+    """The one table whose `benchmark_frames` are these."""
+    parts = []
+    for role, frames in (("map", map_frames), ("query", queries)):
+        kept = [name for name in frames.columns.column_names if name not in ("role", "split")]
+        parts.append(
+            frames.columns.select(kept).append_column("role", pa.repeat(role, len(frames)))
+        )
+    columns = pa.concat_tables(parts, promote_options="permissive")
+    return FrameTable(columns, queries.source, map_frames.crs)
 
 
 def training_frames(table: FrameTable) -> TrainingFrames:

@@ -64,12 +64,12 @@ def frames_of_maps(answers: Answers, source: np.ndarray, rows: np.ndarray) -> Fr
 
 
 def write_poses(
-    answers: Answers, queries: FrameTable, folder: Path, formats: Sequence[PoseFormat]
+    T_world_sensor: np.ndarray, queries: FrameTable, folder: Path, formats: Sequence[PoseFormat]
 ) -> None:
     """TUM holds the answered queries. KITTI needs an answer for each, so it comes last."""
     timed = queries.filled("timestamp_ns").all()
     timestamp_ns = queries.columns["timestamp_ns"].to_numpy() if timed else None
-    trajectory = Trajectory(timestamp_ns, answers.estimates.T_world_sensor)
+    trajectory = Trajectory(timestamp_ns, T_world_sensor)
     for name, write in (("tum", write_tum), ("kitti", write_kitti)):
         if name in formats:
             write(folder / f"poses.{name}.txt", trajectory)

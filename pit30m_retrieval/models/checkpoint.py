@@ -1,7 +1,9 @@
 """Checkpoints: one file that rebuilds an encoder and its preprocessing, offline."""
 
 import hashlib
+import io
 import json
+import os
 import pickle
 import zipfile
 from collections.abc import Mapping
@@ -13,9 +15,16 @@ import torch
 from pit30m_retrieval.errors import UserError
 from pit30m_retrieval.files import write_aside
 from pit30m_retrieval.models.encoder import Encoder, build_encoder, runs_code
+from pit30m_retrieval.settings import expand_home
 
 FORMAT = "pit30m-retrieval checkpoint"
 FORMAT_VERSION = 1
+# Where a checkpoint of a user's own Lightning Trainer holds our heading.
+LIGHTNING_KEY = "pit30m_retrieval"
+
+
+def heading(encoder: Encoder) -> dict[str, Any]:
+    return {"format": FORMAT, "format_version": FORMAT_VERSION, "model": encoder.spec}
 
 
 def save_checkpoint(
@@ -23,15 +32,25 @@ def save_checkpoint(
 ) -> None:
     """`training` is what a run needs to resume: tensors and plain containers only."""
     content = {
-        "format": FORMAT,
-        "format_version": FORMAT_VERSION,
-        "model": encoder.spec,
+        **heading(encoder),
         "state_dict": {name: tensor.cpu() for name, tensor in encoder.state_dict().items()},
         "training": training,
     }
     # A Python file turns a full disk into an OSError; torch's own writer hides the cause.
     with write_aside(path) as aside, aside.open("wb") as file:
         torch.save(content, file)
+
+
+def require_free_of_code(state: Any, what: str) -> None:
+    """Refuse to save what `load_tensors` would refuse to read."""
+    try:
+        torch.save(state, buffer := io.BytesIO())
+        torch.load(io.BytesIO(buffer.getvalue()), map_location="cpu", weights_only=True)
+    except (pickle.PickleError, AttributeError, TypeError) as error:
+        raise UserError(
+            f"{what} holds more than tensors and plain values, and a checkpoint holds no code; "
+            "return only those from it"
+        ) from error
 
 
 def load_tensors(path: Path, what: str) -> Any:
@@ -65,6 +84,13 @@ def _verify_checksums(path: Path) -> None:
 
 def read_checkpoint(path: Path) -> dict[str, Any]:
     content = load_tensors(path, "checkpoint")
+    if isinstance(content, dict) and isinstance(content.get(LIGHTNING_KEY), dict):
+        weights = {
+            name.removeprefix("encoder."): tensor
+            for name, tensor in content.get("state_dict", {}).items()
+            if name.startswith("encoder.")
+        }
+        content = {**content[LIGHTNING_KEY], "state_dict": weights, "training": None}
     if not isinstance(content, dict) or content.get("format") != FORMAT:
         raise UserError(
             f"{path} is not a pit30m-retrieval checkpoint; "
@@ -82,13 +108,24 @@ def read_checkpoint(path: Path) -> dict[str, Any]:
     return content
 
 
-def load_encoder(path: Path, trust_code: bool = False) -> Encoder:
-    content = read_checkpoint(path)
-    if runs_code(content["model"]) and not trust_code:
+def require_trust(path: Path, model: Mapping[str, Any], trust_code: bool) -> None:
+    if runs_code(model) and not trust_code:
         raise UserError(
-            f"{path} builds its network by calling {json.dumps(content['model'].get('network'))}; "
+            f"{path} builds its network by calling {json.dumps(model.get('network'))}; "
             "if you trust that, add trust_code=true"
         )
+
+
+def load_encoder(path: str | os.PathLike[str], trust_code: bool = False) -> Encoder:
+    """The encoder in a checkpoint, on the CPU and in evaluation mode. Nothing is downloaded.
+
+    Args:
+        path: a checkpoint from `train`, or one that Lightning saved from `lightning_modules`.
+        trust_code: also open one made with `model=module`, which runs the code that it names.
+    """
+    path = expand_home(Path(path))
+    content = read_checkpoint(path)
+    require_trust(path, content["model"], trust_code)
     with torch.random.fork_rng(devices=[]):  # the caller's random numbers stay as they were
         encoder = build_encoder(content["model"])
     try:

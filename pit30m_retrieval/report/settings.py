@@ -37,7 +37,7 @@ class ReportSettings(Settings):
         return path
 
 
-class ReportLogger(Settings):
+class LoggerSettings(Settings):
     """The fields of conf/logger. With `csv`, the report's own files are the log."""
 
     name: Literal["csv", "wandb"] = "csv"

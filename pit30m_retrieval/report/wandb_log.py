@@ -10,14 +10,14 @@ from pit30m_retrieval.errors import UserError, import_extra
 from pit30m_retrieval.report.analysis.findings import Findings
 from pit30m_retrieval.report.analysis.results import ResultsTable
 from pit30m_retrieval.report.figures.plots import write_figures
-from pit30m_retrieval.report.settings import ReportLogger
+from pit30m_retrieval.report.settings import LoggerSettings
 from pit30m_retrieval.report.tables import as_columns
 
 _LOGGED = ("counts", "all", "covered", "confidence")
 
 
 def log_to_wandb(
-    findings: Sequence[Findings], table: ResultsTable, folder: Path, logger: ReportLogger
+    findings: Sequence[Findings], table: ResultsTable, folder: Path, logger: LoggerSettings
 ) -> None:
     """As a run of its own. Pictures of the frames are not sent."""
     wandb = import_extra("wandb", "wandb")

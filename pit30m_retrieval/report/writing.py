@@ -15,7 +15,7 @@ from pit30m_retrieval.report.analysis.results import results_table
 from pit30m_retrieval.report.page.rendering import render_page
 from pit30m_retrieval.report.pictures import add_pictures
 from pit30m_retrieval.report.run import Run, find_runs, load_run, save_run
-from pit30m_retrieval.report.settings import ReportLogger, ReportSettings
+from pit30m_retrieval.report.settings import LoggerSettings, ReportSettings
 from pit30m_retrieval.report.tables import write_tables
 from pit30m_retrieval.settings import Settings
 
@@ -98,7 +98,7 @@ def _publish(benchmarks: list[Benchmark], folder: Path, logger: LoggerFields) ->
         from pit30m_retrieval.report.figures.plots import write_figures
 
         write_figures(findings, folder / PAPER_FOLDER, ".pdf")
-    if (chosen := ReportLogger.parse(dict(logger or {}), "logger")).name == "wandb":
+    if (chosen := LoggerSettings.parse(dict(logger or {}), "logger")).name == "wandb":
         from pit30m_retrieval.report.wandb_log import log_to_wandb
 
         log_to_wandb(findings, table, folder, chosen)

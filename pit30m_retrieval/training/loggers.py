@@ -1,14 +1,18 @@
-"""Where a run's figures go: a CSV file, and on request Weights & Biases."""
+"""Where a run's metrics go: a CSV file, and the loggers that the user adds."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
+from typing import Any
 
-from pytorch_lightning.loggers import CSVLogger, Logger, WandbLogger
+from pytorch_lightning.loggers import CSVLogger, Logger, TensorBoardLogger, WandbLogger
 
 from pit30m_retrieval.distributed import ranks
-from pit30m_retrieval.errors import UserError, import_extra
-from pit30m_retrieval.training.settings import LoggerSettings, TrainingSettings
+from pit30m_retrieval.errors import UserError, check_choice, import_extra
+from pit30m_retrieval.report.settings import LoggerSettings
+from pit30m_retrieval.settings import as_plain
+from pit30m_retrieval.targets import TARGET, instantiate
+from pit30m_retrieval.training.settings import TrainingSettings
 
 
 @contextmanager
@@ -18,11 +22,39 @@ def open_loggers(settings: TrainingSettings, folder: Path, run_id: str) -> Itera
     with ExitStack() as stack:
         if ranks.rank() == 0:
             loggers.append(CSVLogger(folder, name="logs"))
-            if settings.logger.name == "wandb":
-                loggers.append(stack.enter_context(_wandb(settings.logger, folder, run_id)))
+            name, options, own = _choices(settings.logger)
+            if name == "wandb":
+                loggers.append(stack.enter_context(_wandb(options, folder, run_id)))
+            elif name == "tensorboard":
+                import_extra("tensorboard", "tensorboard")
+                loggers.append(TensorBoardLogger(folder, name, run_id, default_hp_metric=False))
+            loggers += own
         for logger in loggers:
-            logger.log_hyperparams(settings.model_dump(mode="json"))
+            logger.log_hyperparams(as_plain(settings))
         yield loggers
+        for logger in loggers:
+            logger.save()
+
+
+def _choices(spec: Any) -> tuple[str, LoggerSettings, list[Logger]]:
+    """The name of one of our loggers, its settings, and the user's own loggers."""
+    values: dict[str, Any] = {}
+    if not isinstance(spec, Mapping):
+        own = list(spec) if isinstance(spec, Sequence) else [spec]
+    elif spec.get(TARGET):  # `name: csv` is our default, and no argument of that class
+        own = [{key: value for key, value in spec.items() if (key, value) != ("name", "csv")}]
+    else:
+        values = {key: value for key, value in spec.items() if key in LoggerSettings.model_fields}
+        others = {key: value for key, value in spec.items() if key not in values}
+        LoggerSettings.parse(
+            {k: v for k, v in others.items() if not isinstance(v, Mapping)}, "logger"
+        )
+        own = list(others.values())
+    check_choice("logger", name := values.pop("name", "csv"), ("csv", "tensorboard", "wandb"))
+    loggers = instantiate(own, "logger")
+    if wrong := [one for one in loggers if not isinstance(one, Logger)]:
+        raise UserError(f"logger: {as_plain(wrong[0])} is not a pytorch_lightning.loggers.Logger")
+    return name, LoggerSettings.parse(values, "logger"), loggers
 
 
 @contextmanager

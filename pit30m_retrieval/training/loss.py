@@ -1,12 +1,18 @@
 """What every loss is given and returns."""
 
-from collections.abc import Mapping
+import inspect
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
-from typing import Any, ClassVar, Literal
+from functools import partial
+from typing import Any, ClassVar, Literal, cast
 
+import numpy as np
 import torch
 
+from pit30m_retrieval.datamodules.tuples import TupleSource
+from pit30m_retrieval.errors import UserError
 from pit30m_retrieval.settings import Settings, import_choice
+from pit30m_retrieval.targets import TARGET, find, instantiate, is_dotted
 
 Distance = Literal["plain", "squared"]
 PositiveChoice = Literal["closest", "farthest"]
@@ -24,6 +30,8 @@ class Tuples:
     negative_count: int
     is_positive: torch.Tensor  # (T * M, T * M)
     is_negative: torch.Tensor
+    rows: np.ndarray | None = None  # (T * M,) of the training frames
+    xy: np.ndarray | None = None  # (T * M, 2) float64 positions in metres
 
     @property
     def anchors(self) -> torch.Tensor:
@@ -60,6 +68,22 @@ class Loss(Settings):
         raise NotImplementedError
 
 
+def pair_up(source: TupleSource, descriptors: torch.Tensor, rows: np.ndarray) -> Tuples:
+    """The descriptors of whole tuples, with the pairs that the source's rules allow."""
+    tuple_of = np.arange(len(rows)) // source.tuple_size
+    # Another tuple's view of the same place may be mirrored or turned, so it is no positive.
+    is_positive = source.positive.holds(rows, rows) & (tuple_of[:, None] == tuple_of)
+    return Tuples(
+        descriptors.unflatten(0, (-1, source.tuple_size)),
+        source.rules.positives,
+        source.rules.negatives,
+        torch.from_numpy(is_positive).to(descriptors.device),
+        torch.from_numpy(source.negative.holds(rows, rows)).to(descriptors.device),
+        rows,
+        source.places.xy[rows],
+    )
+
+
 def distance(first: torch.Tensor, second: torch.Tensor, kind: Distance) -> torch.Tensor:
     return _from_squared((first - second).square().sum(dim=-1), kind)
 
@@ -69,13 +93,28 @@ def mean_or_zero(terms: torch.Tensor) -> torch.Tensor:
     return terms.sum() / max(len(terms), 1)
 
 
-def build_loss(spec: Mapping[str, Any]) -> Loss:
-    """`spec["name"]` names a module of `training.losses`."""
-    settings = dict(spec)
-    name = settings.pop("name", None)
-    module = import_choice("pit30m_retrieval.training.losses", "loss.name", name)
-    loss: Loss = module.LOSS.parse(settings, "loss")
-    return loss
+def build_loss(spec: Any) -> Callable[[Tuples], torch.Tensor]:
+    """`spec["name"]` names a module of `training.losses`, or a user's class or function."""
+    if isinstance(spec, Mapping):
+        options = dict(spec)
+        name = options.pop(TARGET, None) or options.pop("name", None)
+    else:
+        name, options = spec, {}
+    if isinstance(name, str) and not is_dotted(name):
+        made = import_choice("pit30m_retrieval.training.losses", "loss.name", name).LOSS
+    else:
+        made = find(name, "loss")
+    if inspect.ismodule(made):
+        made = getattr(made, "LOSS", None)
+    if not callable(made):
+        raise UserError(f"loss={name} is not a class or function; name one, as in my_losses.Mine")
+    if not inspect.isclass(made):
+        loss = partial(made, **instantiate(options, "loss")) if options else made
+    elif issubclass(made, Loss):
+        loss = made.parse(options, "loss")
+    else:
+        loss = instantiate({TARGET: made, **options}, "loss")
+    return cast(Callable[[Tuples], torch.Tensor], loss)
 
 
 def _from_squared(squared: torch.Tensor, kind: Distance) -> torch.Tensor:

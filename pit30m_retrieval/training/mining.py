@@ -60,7 +60,6 @@ class HardNegativeMiner:
             if fitting == 0:
                 raise UserError(f"one batch needs mining.cache_size={frames_per_batch} or more")
             if fitting < self.batches_per_refresh:
-                log.info("To stay in mining.cache_size, it is refreshed every %d batches", fitting)
                 self.batches_per_refresh = fitting
 
     def mine(self, anchors: np.ndarray, seed: int) -> np.ndarray:
@@ -70,7 +69,10 @@ class HardNegativeMiner:
         encoded = encode_frames(self.encoder, self.frames.take(cached), self.loader, "Mining")
         cached = cached[encoded.readable]
         descriptors = torch.from_numpy(encoded.descriptors).to(self.encoder.device)
-        log.info("Mining cache: %d frames, %.1f MB", len(cached), encoded.descriptors.nbytes / 1e6)
+        log.info(
+            "Mining cache: %d frames, %.1f MB, for %d batches",
+            *(len(cached), encoded.descriptors.nbytes / 1e6, self.batches_per_refresh),
+        )
 
         count = min(self.settings.hard_negatives, len(cached))
         mined = np.full((len(distinct), self.settings.hard_negatives), -1)

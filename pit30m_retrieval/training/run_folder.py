@@ -1,34 +1,33 @@
 """A run's folder: its two checkpoints, and whether it may be resumed or replaced."""
 
-import hashlib
+import json
+import logging
 import shutil
 import uuid
-from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
 from pit30m_retrieval.distributed import ranks, slurm
 from pit30m_retrieval.errors import UserError
-from pit30m_retrieval.frames.table import FrameTable
+from pit30m_retrieval.frames.splits import TrainingFrames
 from pit30m_retrieval.models.checkpoint import read_checkpoint, save_checkpoint
 from pit30m_retrieval.models.encoder import Encoder
+from pit30m_retrieval.settings import as_plain, flatten
+from pit30m_retrieval.training.identity import first_difference, run_identity
 from pit30m_retrieval.training.settings import TrainingSettings
 
-# With any of these changed it is another run. Length, hardware and logging may change.
-_DEFINING = {"model", "loss", "seed", "tuples", "augment", "mining", "optimizer", "metrics"}
+log = logging.getLogger(__name__)
 
 
 class RunFolder:
-    def __init__(self, path: Path, settings: TrainingSettings, frames: FrameTable) -> None:
+    def __init__(self, path: Path, settings: TrainingSettings, frames: TrainingFrames) -> None:
         self.path = path
         self.best = path / "best.ckpt"
         self.last = path / "last.ckpt"
         self.scratch = path / ".validation"
         self.run_id = uuid.uuid4().hex[:12]
-        self._identity = dict(_flatten(settings.model_dump(mode="json", include=_DEFINING)))
-        for name in ("max_queries", "max_map_frames"):  # scores would no longer compare
-            self._identity[f"validation.{name}"] = getattr(settings.validation, name)
-        self._identity["the training frames"] = hashlib.sha256(frames.xy.tobytes()).hexdigest()
+        self.callback_settings = as_plain(settings.callbacks)
+        self._identity = run_identity(settings, frames)
 
     def find_unfinished(self, overwrite: bool = False) -> dict[str, Any] | None:
         """The `last.ckpt` of this same run, if there is one. Another run's files are refused."""
@@ -42,10 +41,14 @@ class RunFolder:
         content = read_checkpoint(self.last)
         if not content["training"]:
             raise UserError(f"{self.last} holds no training state to resume; {remedy}")
-        # Only the saved keys are compared, so that a later release may add settings.
-        saved = content["training"]["identity"]
-        if changed := [key for key, value in saved.items() if self._identity.get(key) != value]:
-            raise UserError(f"{self.path} holds a run that differs in {changed[0]}; {remedy}")
+        saved = self._released_settings() | content["training"]["identity"]
+        if changed := first_difference(saved, self._identity):
+            raise UserError(f"{self.path} holds a run that differs in {changed}; {remedy}")
+        if (before := content["training"].get("ranks")) not in (None, ranks.world_size()):
+            log.warning(
+                "this run had %d devices and now has %d, which changes the tuples in a step",
+                *(before, ranks.world_size()),
+            )
         self.run_id = content["training"].get("run_id", self.run_id)
         return content
 
@@ -63,7 +66,13 @@ class RunFolder:
 
     def save_last(self, encoder: Encoder, **training: Any) -> None:
         if ranks.rank() == 0:
-            origin = {"identity": self._identity, "run_id": self.run_id, "job_id": slurm.job_id()}
+            origin = {
+                "identity": self._identity,
+                "callback_settings": self.callback_settings,
+                "run_id": self.run_id,
+                "job_id": slurm.job_id(),
+                "ranks": ranks.world_size(),
+            }
             save_checkpoint(self.last, encoder, origin | training)
 
     def _was_written_by_this_job(self) -> bool:
@@ -76,10 +85,11 @@ class RunFolder:
             return False
         return bool(training.get("job_id", "") == slurm.job_id())
 
-
-def _flatten(settings: Mapping[str, Any], prefix: str = "") -> Iterator[tuple[str, Any]]:
-    for key, value in settings.items():
-        if isinstance(value, Mapping):
-            yield from _flatten(value, f"{prefix}{key}.")
-        else:
-            yield prefix + key, value
+    def _released_settings(self) -> dict[str, Any]:
+        """Version 0.1 kept these beside `last.ckpt`, and not in it."""
+        try:
+            saved = dict(flatten(json.loads((self.path / "settings.json").read_bytes())))
+        except (OSError, ValueError, AttributeError):
+            saved = self._identity
+        names = ("trainer.accumulate_grad_batches", "trainer.precision", "validation.every_steps")
+        return {name: saved.get(name, self._identity[name]) for name in names}

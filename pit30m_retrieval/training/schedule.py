@@ -1,8 +1,15 @@
-"""Where a run stands, and the learning rate that follows from it."""
+"""Where a run stands, the optimizer, and the learning rate that follows from both."""
 
 import math
+from collections.abc import Mapping
 from dataclasses import dataclass
+from typing import Any
 
+import torch
+from torch.optim.lr_scheduler import LRScheduler, ReduceLROnPlateau
+
+from pit30m_retrieval.errors import UserError
+from pit30m_retrieval.targets import TARGET, find, instantiate, takes
 from pit30m_retrieval.training.settings import OptimizerSettings
 
 _PLATEAU_CUT = 0.1
@@ -22,6 +29,7 @@ class RunState:
     validations_without_gain: int = 0
     plateau_cuts: int = 0
     inactive_batches: int = 0
+    stopped_early: bool = False  # by a callback, on a validation
 
     def record_validation(self, score: float, patience: int) -> bool:
         """Return whether the score is the best yet. A tie goes to the later weights."""
@@ -47,3 +55,36 @@ def learning_rate(settings: OptimizerSettings, state: RunState, share_done: floa
     if settings.schedule == "cosine":
         return settings.lr * warmup * (1 + math.cos(math.pi * share_done)) / 2
     return settings.lr * warmup * _PLATEAU_CUT**state.plateau_cuts
+
+
+def build_optimizer(
+    settings: OptimizerSettings, parameters: list[torch.nn.Parameter]
+) -> torch.optim.Optimizer:
+    options = dict(settings.model_extra or {})
+    make = find(options.pop(TARGET, None) or torch.optim.AdamW, "optimizer")
+    given = getattr(make, "keywords", {})  # by a partial, from Python
+    for name in ("lr", "weight_decay"):
+        if name not in given and (getattr(settings, name) or takes(make, name)):
+            options[name] = getattr(settings, name)
+    optimizer = instantiate({TARGET: make, **options}, "optimizer", parameters)
+    if not isinstance(optimizer, torch.optim.Optimizer):
+        raise UserError("optimizer._target_ must name a class of torch.optim, or one like them")
+    return optimizer
+
+
+def build_scheduler(
+    spec: Mapping[str, Any], optimizer: torch.optim.Optimizer
+) -> LRScheduler | None:
+    if spec.get(TARGET) is None:
+        if others := spec.keys() - {TARGET}:
+            raise UserError(
+                f"scheduler.{min(others)} needs a scheduler; add scheduler._target_=..."
+            )
+        return None
+    make = find(spec[TARGET], "scheduler")
+    on_plateau = getattr(make, "func", make) is ReduceLROnPlateau
+    defaults = {"mode": "max"} if on_plateau else {}  # the score rises
+    scheduler = instantiate({**defaults, **spec}, "scheduler", optimizer)
+    if not isinstance(scheduler, LRScheduler):
+        raise UserError("scheduler._target_ must name a torch.optim.lr_scheduler.LRScheduler")
+    return scheduler

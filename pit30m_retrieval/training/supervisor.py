@@ -1,10 +1,11 @@
-"""Everything between the gradient steps: the rate, logs, validation and checkpoints.
+"""Everything between the gradient steps: logs, when to validate and to stop, and checkpoints.
 
-To Lightning a run is one long epoch that starts at step 0. Its true position is `RunState`, saved
-in our own format, so resuming does not depend on Lightning's version or its loop counters.
+To Lightning a run is one long epoch. Its position is `RunState`, saved in our own format, so a
+checkpoint does not depend on Lightning's version.
 """
 
 import logging
+import sys
 import time
 from collections.abc import Mapping
 from dataclasses import asdict
@@ -12,55 +13,66 @@ from typing import Any
 
 import torch
 from pytorch_lightning import Callback, LightningModule, Trainer
+from pytorch_lightning.callbacks import Checkpoint
 
 from pit30m_retrieval.distributed import ranks
-from pit30m_retrieval.models.encoder import Encoder
+from pit30m_retrieval.models.checkpoint import require_free_of_code
 from pit30m_retrieval.progress import progress
 from pit30m_retrieval.training.health import HealthMonitor
 from pit30m_retrieval.training.interruption import HeldSignals
+from pit30m_retrieval.training.module import RetrievalModule
 from pit30m_retrieval.training.run_folder import RunFolder
-from pit30m_retrieval.training.schedule import RunState, learning_rate
-from pit30m_retrieval.training.settings import TrainingSettings
-from pit30m_retrieval.training.validation import Validator
+from pit30m_retrieval.training.schedule import RunState
 
 log = logging.getLogger(__name__)
 
 
-class Supervisor(Callback):
+class Supervisor(Checkpoint):
+    """As a `Checkpoint`, it runs after the other callbacks, and so saves their latest state."""
+
     def __init__(
         self,
-        encoder: Encoder,
-        settings: TrainingSettings,
+        module: RetrievalModule,
         folder: RunFolder,
-        validator: Validator,
+        callbacks: list[Callback],
         total_steps: int,
-        resumed: Mapping[str, Any] | None,
+        resumed: dict[str, Any] | None,
     ) -> None:
-        self.encoder = encoder
-        self.settings = settings
+        self.module = module
+        self.settings = module.settings
         self.folder = folder
-        self.validator = validator
+        self.callbacks = callbacks
         self.total_steps = total_steps
         self.resumed = resumed or {}
-        self.state = RunState(**self.resumed.get("state", {}))
+        module.supervised, module.scratch = True, folder.scratch
+        if resumed:
+            self._restore(resumed)
+        self.state = module.state
         self.health = HealthMonitor()
         self.signals = HeldSignals()
         self._first_step = self.state.step
         self._clock_start_s = time.monotonic() - self.state.elapsed_s
+        self._was_stopping = False
+        self._rate = 0.0
 
     @property
-    def share_done(self) -> float:
-        return self.state.share_done(self.total_steps, self.settings.trainer.max_minutes)
+    def is_finished(self) -> bool:
+        done = self.state.share_done(self.total_steps, self.settings.trainer.max_minutes)
+        return done == 1 or self.state.stopped_early
 
     @property
     def validation_is_due(self) -> bool:
         """At the start, at the end and at intervals; also if a stop came just before one."""
         on_interval = self.state.step % self.settings.validation.every_steps == 0
-        return (
-            on_interval or self.share_done == 1
-        ) and self.state.validated_step != self.state.step
+        return (on_interval or self.is_finished) and self.state.validated_step != self.state.step
 
-    def on_train_start(self, trainer: Trainer, module: LightningModule) -> None:
+    def on_fit_start(self, trainer: Trainer, _: LightningModule) -> None:
+        # Callbacks and loggers then count the steps of the run, and not those of this process.
+        loop = trainer.fit_loop.epoch_loop
+        loop.automatic_optimization.optim_progress.optimizer.step.total.completed = self.state.step
+        loop.on_load_checkpoint({"_batches_that_stepped": self.state.step})
+
+    def on_train_start(self, trainer: Trainer, _: LightningModule) -> None:
         if self.resumed.get("optimizer"):
             trainer.optimizers[0].load_state_dict(self.resumed["optimizer"])
         if self.resumed.get("precision"):
@@ -75,84 +87,107 @@ class Supervisor(Callback):
         # Seeded by its place in the run, a step's dropout is the same after a resume.
         number = self._first_step * self.settings.trainer.accumulate_grad_batches + index
         torch.manual_seed(hash((self.settings.seed, number, ranks.rank())) % 2**32)
-        rate = learning_rate(self.settings.optimizer, self.state, self.share_done)
-        for group in trainer.optimizers[0].param_groups:
-            group["lr"] = rate
+        self._rate = trainer.optimizers[0].param_groups[0]["lr"]
 
     def on_train_batch_end(
         self, trainer: Trainer, module: LightningModule, outputs: Any, *_: Any
     ) -> None:
         state, settings = self.state, self.settings
+        trainer.val_check_batch = sys.maxsize
         # Lightning hands the loss back divided by the number of accumulated batches.
         loss = outputs["loss"].detach() * settings.trainer.accumulate_grad_batches
         self.health.add(state.step, {"loss": loss, **outputs["statistics"]})
         state.inactive_batches += bool(outputs["statistics"]["active_share"] == 0)
-        if self._first_step + trainer.global_step == state.step:
+        if trainer.global_step == state.step:
             return
-        state.step += 1
+        state.step = trainer.global_step
         # Ranks must agree on the rate, and on when to stop.
-        reports = ranks.gather((time.monotonic() - self._clock_start_s, self.signals.waiting))
-        state.elapsed_s = reports[0][0]
-        if signals := set().union(*(waiting for _, waiting in reports)):
+        own = (time.monotonic() - self._clock_start_s, self.signals.waiting, trainer.should_stop)
+        elapsed_s, waiting, stopping = zip(*ranks.gather(own), strict=True)
+        state.elapsed_s = elapsed_s[0]
+        if signals := set().union(*waiting):
             self._save_last(trainer)
             log.info("Saved step %d in %s; the same command resumes", state.step, self.folder.last)
-            ranks.gather(None)  # no rank ends before the file is whole
+            ranks.barrier()  # no rank ends before the file is whole
             self.signals.release(signals)
         self._bar.update()
-        trainer.should_stop = finished = self.share_done == 1
-        if finished or state.step % settings.trainer.log_every_steps == 0:
+        trainer.should_stop = any(stopping) or self.is_finished  # Lightning then validates too
+        if trainer.should_stop or state.step % settings.trainer.log_every_steps == 0:
             self._log_health(trainer)
         if self.validation_is_due:
-            self.validate(trainer)
+            trainer.val_check_batch = 1
         elif state.step % settings.trainer.save_every_steps == 0:
             self._save_last(trainer)
+
+    def on_validation_start(self, trainer: Trainer, _: LightningModule) -> None:
+        self._was_stopping = trainer.should_stop
+
+    def on_validation_end(self, trainer: Trainer, _: LightningModule) -> None:
+        self.state.stopped_early = trainer.should_stop and not self._was_stopping
+        self.keep_validation(trainer)
 
     def on_train_end(self, *_: Any) -> None:
         self._bar.close()
 
-    def validate(self, trainer: Trainer) -> None:
-        ranks.share_tensors(self.encoder.buffers())  # batch statistics differ between ranks
-        figures = self.validator(self.encoder)
-        self._log(trainer, "val", figures)
-        is_best = self.state.record_validation(figures["score"], self.settings.optimizer.patience)
+    def keep_validation(self, trainer: Trainer) -> None:
+        """Log the module's latest validation, and save the checkpoints."""
+        metrics, encoder = self.module.validation, self.module.encoder
+        self._log(trainer, "val", metrics)
+        is_best = self.state.best_step == self.state.step
         shares = "  ".join(
-            f"{metres:g} m {figures[f'covered/within_{metres:g}m']:.1f}%"
+            f"{metres:g} m {metrics[f'covered/within_{metres:g}m']:.1f}%"
             for metres in self.settings.metrics.thresholds_m
         )
         best = " (best)" if is_best and self.state.step else ""
         log.info("Step %d, covered val queries within  %s%s", self.state.step, shares, best)
         # A kill between the two must leave a folder that resumes, and a best.ckpt that is best.
         if self.state.step == 0:
-            self.folder.save_last(self.encoder, state=asdict(RunState()))
+            self.folder.save_last(encoder, state=asdict(RunState()))
         if is_best:
-            self.folder.save_best(self.encoder)
+            self.folder.save_best(encoder)
         self._save_last(trainer)
 
-    def _save_last(self, trainer: Trainer) -> None:
-        self.folder.save_last(
-            self.encoder,
-            state=asdict(self.state),
-            **(self._live_state(trainer) if trainer.optimizers else self._saved_state()),
-        )
-
-    def _live_state(self, trainer: Trainer) -> dict[str, Any]:
-        return {
-            "optimizer": trainer.optimizers[0].state_dict(),
-            "precision": trainer.precision_plugin.state_dict(),
+    def users_state(self) -> dict[str, Any]:
+        """That of the user's own objects. It is checked, as `last.ckpt` must open without code."""
+        loss = self.module.loss
+        states = {
+            "callbacks": {callback.state_key: callback.state_dict() for callback in self.callbacks},
+            "loss": loss.state_dict() if isinstance(loss, torch.nn.Module) else {},
+            **self.module.run_state(),
         }
+        for name, state in states.items():
+            require_free_of_code(state, f"the state_dict of the {name}")
+        return states
 
-    def _saved_state(self) -> dict[str, Any]:
-        """Before the first step of this process, there is only what it resumed from."""
-        return {name: self.resumed.get(name) for name in ("optimizer", "precision")}
+    def _restore(self, saved: dict[str, Any]) -> None:
+        self.module.load_run_state(saved)
+        if isinstance(self.module.loss, torch.nn.Module) and saved.get("loss"):
+            self.module.loss.load_state_dict(saved["loss"])
+        for callback in self.callbacks:
+            if state := saved.get("callbacks", {}).get(callback.state_key):
+                callback.load_state_dict(state)
+        if saved.get("callback_settings") != self.folder.callback_settings:
+            self.module.state.stopped_early = False  # whatever stopped it may be gone
+
+    def _save_last(self, trainer: Trainer) -> None:
+        training = self.users_state()
+        if trainer.optimizers:
+            training["optimizer"] = trainer.optimizers[0].state_dict()
+            training["precision"] = trainer.precision_plugin.state_dict()
+        else:  # before the first step of this process, there is only what it resumed from
+            training |= {
+                key: self.resumed.get(key) for key in ("optimizer", "precision", "scheduler")
+            }
+        self.folder.save_last(self.module.encoder, **training)
 
     def _log_health(self, trainer: Trainer) -> None:
-        figures = self.health.drain()
-        self._bar.set_postfix(loss=f"{figures['loss']:.3f}", refresh=False)
-        figures["lr"] = trainer.optimizers[0].param_groups[0]["lr"]
-        self._log(trainer, "train", figures | {"inactive_batches": self.state.inactive_batches})
+        metrics = self.health.drain()
+        self._bar.set_postfix(loss=f"{metrics['loss']:.3f}", refresh=False)
+        metrics |= {"lr": self._rate, "inactive_batches": self.state.inactive_batches}
+        self._log(trainer, "train", metrics)
 
-    def _log(self, trainer: Trainer, group: str, figures: Mapping[str, float]) -> None:
-        named = {f"{group}/{name}": value for name, value in figures.items()}
+    def _log(self, trainer: Trainer, group: str, metrics: Mapping[str, float]) -> None:
+        named = {f"{group}/{name}": value for name, value in metrics.items()}
         for logger in trainer.loggers:
             logger.log_metrics(named, step=self.state.step)
             logger.save()

@@ -6,11 +6,13 @@ from pathlib import Path
 import numpy as np
 from scipy.spatial import KDTree
 
+from pit30m_retrieval.datasets.source import DataSource
 from pit30m_retrieval.distributed import ranks
-from pit30m_retrieval.evaluation.evaluate import check_benchmark, evaluate
-from pit30m_retrieval.frames.splits import TrainingFrames, require_positions
+from pit30m_retrieval.evaluation.evaluate import EvalSettings, check_benchmark, evaluate
+from pit30m_retrieval.frames.splits import TrainingFrames, as_benchmark, require_positions
 from pit30m_retrieval.frames.table import FrameTable
 from pit30m_retrieval.localization.retrieval import SearchSettings
+from pit30m_retrieval.mapping.temporary import TemporaryMaps
 from pit30m_retrieval.models.encoder import Encoder
 from pit30m_retrieval.training.settings import TrainingSettings
 
@@ -18,9 +20,8 @@ log = logging.getLogger(__name__)
 
 
 class Validator:
-    def __init__(self, frames: TrainingFrames, settings: TrainingSettings, scratch: Path) -> None:
+    def __init__(self, frames: TrainingFrames, settings: TrainingSettings) -> None:
         self.settings = settings
-        self.scratch = scratch
         self.search = SearchSettings(candidates=max(settings.metrics.recall_at, default=1))
         check_benchmark(frames.val_queries, self.search, settings.metrics)
         require_positions(frames.val_map, "map frames")
@@ -34,12 +35,18 @@ class Validator:
             *map(len, (self.queries, frames.val_queries, self.map, frames.val_map)),
         )
 
-    def __call__(self, encoder: Encoder) -> dict[str, float]:
-        """Figures for the log, on every rank. `score` is the mean share within the thresholds."""
-        loader, metrics = self.settings.loader, self.settings.metrics
-        result = evaluate(
-            encoder, self.map, self.queries, self.scratch, loader, self.search, metrics
+    def __call__(self, encoder: Encoder, scratch: Path) -> dict[str, float]:
+        """Metrics for the log, on every rank. `score` is the mean share within the thresholds."""
+        settings = EvalSettings(
+            data=DataSource.of(as_benchmark(self.map, self.queries)),
+            checkpoint=(encoder,),
+            loader=self.settings.loader,
+            search=self.search,
+            metrics=self.settings.metrics.model_copy(update={"gps_radii_m": ()}),
+            protocol="map",
         )
+        with TemporaryMaps(scratch) as maps:
+            result = evaluate(settings, maps)
         summary = ranks.from_first_rank(result.metrics if result else {})
         figures = {"score": float(np.mean(list(summary["all"]["method"]["within_pct"].values())))}
         for subset in ("all", "covered"):

@@ -4,10 +4,10 @@ import pytest
 import yaml
 from hydra import initialize_config_dir
 
-from pit30m_retrieval.cli.commands.eval import EvalJob
-from pit30m_retrieval.cli.commands.train import TrainJob
-from pit30m_retrieval.cli.hydra_app import compose
-from pit30m_retrieval.cli.usage import CONF_DIR, group_choices
+from pit30m_retrieval.conf_folder import CONF_DIR, group_choices
+from pit30m_retrieval.config.composing import compose
+from pit30m_retrieval.jobs.evaluate import EvalJob
+from pit30m_retrieval.jobs.train import TrainJob
 from pit30m_retrieval.localization.retrieval import SearchSettings
 from pit30m_retrieval.training.loss import build_loss
 from pit30m_retrieval.training.settings import TrainingSettings

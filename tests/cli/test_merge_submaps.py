@@ -3,8 +3,7 @@ import json
 import numpy as np
 import pytest
 
-from pit30m_retrieval.cli.commands.merge_submaps import MergeJob
-from pit30m_retrieval.cli.hydra_app import compose
+from pit30m_retrieval.config.composing import compose
 from pit30m_retrieval.evaluation.submaps.adjacency import CombinedRule
 from pit30m_retrieval.evaluation.submaps.truth import TruthSettings
 from pit30m_retrieval.frames.table import QUATERNION
@@ -12,6 +11,7 @@ from pit30m_retrieval.frames.table_io import make_table, read_table, write_table
 from pit30m_retrieval.frames.trajectories import Trajectory, write_kitti
 from pit30m_retrieval.geometry.alignment import align_points
 from pit30m_retrieval.geometry.poses import invert_pose, quaternions_from_rotations
+from pit30m_retrieval.jobs.merge_submaps import MergeJob
 from pit30m_retrieval.localization.merging.links import MergeSettings
 
 QUICK = ["model=spectral", "loader.workers=0"]

@@ -5,8 +5,8 @@ from hydra.core.override_parser.overrides_parser import OverridesParser
 from hypothesis import given
 from hypothesis import strategies as st
 
-from pit30m_retrieval.cli.hydra_app import compose
-from pit30m_retrieval.cli.overrides import protect_overrides
+from pit30m_retrieval.config.composing import compose
+from pit30m_retrieval.config.overrides import protect_overrides
 
 
 def composed(*arguments):

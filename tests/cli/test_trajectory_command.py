@@ -5,11 +5,11 @@ import sys
 import numpy as np
 import pytest
 
-from pit30m_retrieval.cli.commands.trajectory import TrajectoryJob
-from pit30m_retrieval.cli.hydra_app import compose
+from pit30m_retrieval.config.composing import compose
 from pit30m_retrieval.evaluation.trajectory.scoring import TrajectorySettings
 from pit30m_retrieval.frames.trajectories import Trajectory, write_kitti, write_tum
 from pit30m_retrieval.geometry.poses import make_pose, rotation_from_yaw
+from pit30m_retrieval.jobs.trajectory import TrajectoryJob
 
 
 @pytest.fixture

@@ -62,7 +62,7 @@ def test_paths_become_absolute_and_a_written_folder_can_move(tmp_path):
 def test_columns_in_memory_must_be_flat_and_of_one_length():
     with pytest.raises(UserError, match="differ in length"):
         make_table({"x": [1, 2], "y": [1]}, "drive")
-    with pytest.raises(UserError, match="`x` must hold one number"):
+    with pytest.raises(UserError, match="`x` needs one number"):
         make_table({"x": np.zeros((2, 2))}, "drive")
 
 

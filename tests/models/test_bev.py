@@ -4,7 +4,7 @@ import yaml
 from hypothesis import given
 from hypothesis import strategies as st
 
-from pit30m_retrieval.cli.usage import CONF_DIR
+from pit30m_retrieval.conf_folder import CONF_DIR
 from pit30m_retrieval.errors import UserError
 from pit30m_retrieval.models.encoder import UnusableReadingError
 from pit30m_retrieval.models.preprocessing.bev import BevGrid

@@ -2,7 +2,7 @@ import pytest
 import torch
 import yaml
 
-from pit30m_retrieval.cli.usage import CONF_DIR
+from pit30m_retrieval.conf_folder import CONF_DIR
 from pit30m_retrieval.models.encoder import new_encoder
 
 PRESET = CONF_DIR / "model" / "bev_resnet50.yaml"

@@ -6,8 +6,8 @@ import numpy as np
 import pytest
 import torch
 
-from pit30m_retrieval.cli.hydra_app import compose
-from pit30m_retrieval.cli.usage import CONF_DIR
+from pit30m_retrieval.conf_folder import CONF_DIR
+from pit30m_retrieval.config.composing import compose
 from pit30m_retrieval.frames.loading import load_reading
 from pit30m_retrieval.frames.table_io import read_table
 from pit30m_retrieval.models.checkpoint import load_encoder, save_checkpoint

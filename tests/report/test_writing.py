@@ -11,7 +11,7 @@ import pytest
 import yaml
 from PIL import Image
 
-from pit30m_retrieval.cli.usage import CONF_DIR
+from pit30m_retrieval.conf_folder import CONF_DIR
 from pit30m_retrieval.errors import UserError
 from pit30m_retrieval.report.run import load_run
 from pit30m_retrieval.report.settings import ReportSettings

@@ -1,7 +1,5 @@
 """Any `nn.Module` that maps a batch to (B, D), named by a `_target_` as in Hydra."""
 
-import pkgutil
-from collections.abc import Mapping
 from typing import Any, Literal
 
 import torch
@@ -19,6 +17,7 @@ from pit30m_retrieval.models.preprocessing.images import (
 )
 from pit30m_retrieval.models.preprocessing.point_sets import PointSet
 from pit30m_retrieval.settings import Settings
+from pit30m_retrieval.targets import instantiate
 
 RUNS_CODE = True
 
@@ -39,7 +38,7 @@ class UserModule(Encoder):
         self.sensor = settings.sensor
         reads_images = settings.sensor == "image"
         self.preprocess = ResizeImage(*settings.image_size) if reads_images else settings.points
-        self.network = _instantiate(settings.network)
+        self.network = instantiate(settings.network, "model.network")
         if not isinstance(self.network, nn.Module):
             raise UserError("model.network._target_ must name something that returns an nn.Module")
 
@@ -50,20 +49,6 @@ class UserModule(Encoder):
         if not isinstance(descriptors, torch.Tensor) or descriptors.shape[2:].numel() != 1:
             raise UserError("model.network must return one tensor of shape (B, D); add a pooling")
         return functional.normalize(descriptors.float().flatten(1), dim=1)
-
-
-def _instantiate(node: Any) -> Any:
-    if isinstance(node, list):
-        return [_instantiate(item) for item in node]
-    if not isinstance(node, Mapping):
-        return node
-    options = {key: _instantiate(value) for key, value in node.items()}
-    if (target := options.pop("_target_", None)) is None:
-        return options
-    try:
-        return pkgutil.resolve_name(target)(*options.pop("_args_", ()), **options)
-    except (ImportError, AttributeError, TypeError, ValueError, OSError) as error:
-        raise UserError(f"model.network: {target} could not be made: {error}") from error
 
 
 build = UserModule

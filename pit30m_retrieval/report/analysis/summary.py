@@ -12,6 +12,7 @@ from pit30m_retrieval.report.text import counted, metres, number, one_line
 
 _SENSORS = {"image": "camera", "lidar": "LiDAR"}
 _DESCRIBED = ("model", "sensor", "data", "search", "refine", "tracked", "encoder_from", "note")
+_DESCRIBED_RECORDS = ("encoders", "exact_search")
 
 
 @dataclass(frozen=True)
@@ -46,19 +47,22 @@ def run_facts(method: Method, focus_key: str) -> dict[str, str]:
     run, counts, search = metrics["run"], metrics["counts"], metrics["run"]["search"]
     sensors = sorted({_SENSORS[sensor] for sensor in method.run.sensors})
     where = f"within {search['radius_m']:g} m of the GPS fix" if search["mode"] == "gps" else None
+    whole_map = "the whole map" + ("" if run.get("exact_search", True) else ", through its index")
     facts = {
         "Model": f"{run['model']} ({' and '.join(sensors)})",
         "Encoder from": run.get("encoder_from") or "",
+        "Fingerprint": ", ".join(one["fingerprint"][:12] for one in run.get("encoders", ())),
         "Data": without_query(run["data"]),
         "Size": f"{counted(counts['queries'])}, {counts['map_frames']:,} map frames",
-        "Search": (where or "the whole map") + _other_settings(search, "mode", "radius_m"),
+        "Search": (where or whole_map) + _other_settings(search, "mode", "radius_m"),
         "Refinement": run["refine"]["method"] + _other_settings(run["refine"], "method"),
         "Tracking": "over each trip" if run["tracked"] else "",
         "Caveats": "; ".join(format_counts(counts)),
     }
     if run["refine"]["method"] != "none" and (pose := metrics[focus_key].get("pose")):
         facts |= _pose_facts(pose)
-    facts |= {key.capitalize(): str(run[key]) for key in run if key not in _DESCRIBED and run[key]}
+    others = [key for key in run if key not in (*_DESCRIBED, *_DESCRIBED_RECORDS) and run[key]]
+    facts |= {key.capitalize(): str(run[key]) for key in others}
     return {name: one_line(fact, 400) for name, fact in facts.items() if fact}
 
 

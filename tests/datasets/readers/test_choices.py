@@ -3,7 +3,7 @@ import importlib
 import pytest
 import yaml
 
-from pit30m_retrieval.cli.usage import CONF_DIR, group_choices
+from pit30m_retrieval.conf_folder import CONF_DIR, group_choices
 from pit30m_retrieval.errors import UserError
 
 NATIVE = [name for name in group_choices("data") if name not in ("table", "pit30m")]

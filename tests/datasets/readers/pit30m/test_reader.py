@@ -12,7 +12,7 @@ import yaml
 from hypothesis import given
 from hypothesis import strategies as st
 
-from pit30m_retrieval.cli.usage import CONF_DIR
+from pit30m_retrieval.conf_folder import CONF_DIR
 from pit30m_retrieval.datasets.readers.pit30m import ReaderSettings, clock, recognises, splits
 from pit30m_retrieval.datasets.readers.pit30m.calibration import parse_calibration
 from pit30m_retrieval.errors import UserError

@@ -1,20 +1,20 @@
-"""What `eval` and `localize` have in common."""
+"""The settings that say how a table's queries are localized, and the localizers that they give."""
 
 from collections.abc import Sequence
 from typing import Annotated, Any
 
 import numpy as np
-from pydantic import BeforeValidator
 
-from pit30m_retrieval.cli.jobs import InferenceJob, UserPath
 from pit30m_retrieval.database.database import Database
 from pit30m_retrieval.database.interchange.npy_descriptors import read_queries
+from pit30m_retrieval.datamodules.stream import LoaderSettings
+from pit30m_retrieval.datasets.source import DataSource
+from pit30m_retrieval.distributed.launch import Hardware
 from pit30m_retrieval.errors import UserError
 from pit30m_retrieval.frames.splits import query_frames
 from pit30m_retrieval.frames.table import FrameTable
 from pit30m_retrieval.localization.localizer import Embedded, Localizer
 from pit30m_retrieval.localization.map_encoder import encoder_of
-from pit30m_retrieval.localization.predictions import PoseFormat
 from pit30m_retrieval.localization.refinement.choice import (
     build_refiner,
     check_refinement,
@@ -23,23 +23,22 @@ from pit30m_retrieval.localization.refinement.choice import (
 from pit30m_retrieval.localization.retrieval import SearchSettings
 from pit30m_retrieval.localization.tracking.filter import TrackSettings
 from pit30m_retrieval.models.encoder import Encoder
+from pit30m_retrieval.settings import OneOrMore, Settings, UserPath
 
 
-def _as_list(value: object) -> object:
-    return value if isinstance(value, list | tuple) else [] if value is None else [value]
+class InferenceSettings(Settings):
+    data: DataSource
+    loader: LoaderSettings = LoaderSettings()
+    trainer: Hardware = Hardware()
+    trust_code: bool = False
 
 
-# Several are fused.
-UserPaths = Annotated[tuple[UserPath, ...], BeforeValidator(_as_list)]
-
-
-class LocalizingJob(InferenceJob):
-    database: UserPaths
-    descriptors: UserPath | None
-    search: SearchSettings
-    refine: dict[str, Any]
-    track: TrackSettings
-    pose_files: Annotated[tuple[PoseFormat, ...], BeforeValidator(_as_list)]
+class LocalizingSettings(InferenceSettings):
+    database: Annotated[tuple[UserPath, ...], OneOrMore] = ()  # several are fused
+    descriptors: UserPath | None = None
+    search: SearchSettings = SearchSettings()
+    refine: dict[str, Any] = {"method": "none"}  # noqa: RUF012 (pydantic copies it)
+    track: TrackSettings = TrackSettings()
 
     def open_maps(self) -> tuple[list[Localizer], FrameTable, Embedded | None]:
         """The databases' localizers, the queries, and their descriptors if those are given."""
@@ -47,7 +46,8 @@ class LocalizingJob(InferenceJob):
         if self.descriptors and len(databases) > 1:
             raise UserError("descriptors= belongs to one database; a fusion needs the encoders")
         encoders = [
-            None if self.descriptors else encoder_of(one, self.trust_code) for one in databases
+            None if self.descriptors else encoder_of(one, self.trust_code).to(self.trainer.device)
+            for one in databases
         ]
         table, embedded = self.data.read(databases[0].crs), None
         if self.descriptors:
@@ -62,8 +62,7 @@ class LocalizingJob(InferenceJob):
     def localizers(self, maps: Sequence[tuple[Database, Encoder | None]]) -> list[Localizer]:
         localizers = []
         for database, encoder in maps:
-            on_device = encoder.to(self.trainer.device) if encoder else None
-            localizer = Localizer(database, on_device, self.search)
+            localizer = Localizer(database, encoder, self.search)
             spec = spec_for(self.refine, localizer.sensor, fusing=len(maps) > 1)
             localizer.refiner = build_refiner(spec, database)
             localizers.append(localizer)

@@ -9,11 +9,16 @@ from hydra.core.override_parser.types import Quote, QuotedString
 from hydra.errors import HydraException
 
 from pit30m_retrieval.errors import UserError
+from pit30m_retrieval.targets import is_dotted
 
 _ASSIGNMENT = re.compile(r"([+~]{0,2}[\w.@/]+)=(.*)", re.DOTALL)
 _PATH_KEY = re.compile(
     r"(.*[._+])?(path|dir|checkpoint|database|weights|file|descriptors|runs|reference|estimate)"
+    r"|\+*init_from"
 )
+# These take the arguments of a user's own class, so a new name in them needs no `+`.
+_OPEN_KEY = re.compile(r"\+?((callbacks|data|logger|loss|optimizer|scheduler|trainer)\..+)")
+_OWN_CODE_KEYS = {"loss": "loss.name", "data": "data.reader"}
 _SWEEP_FLAGS = {"-m", "--multirun"}
 _OTHER_FLAGS = re.compile(
     r"-(c|p|i|cd)|--(cfg|package|info|resolve|config-dir|hydra-help)(=.*)?", re.DOTALL
@@ -24,10 +29,13 @@ def protect_overrides(arguments: Sequence[str]) -> list[str]:
     """Quote the values that Hydra would refuse or misread; leave sweeps, lists and `${...}` be."""
     sweeping = bool(_SWEEP_FLAGS.intersection(arguments))
     settings, flags = [], []
+    # A checkpoint may bring another model than the default one, with settings of its own.
+    brings_model = any(argument.lstrip("+").startswith("init_from=") for argument in arguments)
     for argument in arguments:
         if assignment := _ASSIGNMENT.fullmatch(argument):
             key, value = assignment.groups()
-            settings.append(f"{key}={_protect(key, value, sweeping)}")
+            name = f"++{key}" if brings_model and key.startswith("model.") else _opened(key, value)
+            settings.append(f"{name}={_protect(key, value, sweeping)}")
         elif argument.startswith("-"):
             if argument not in _SWEEP_FLAGS and not _OTHER_FLAGS.fullmatch(argument):
                 raise UserError(f"{argument} is not an option; settings are written name=value")
@@ -41,6 +49,12 @@ def protect_overrides(arguments: Sequence[str]) -> list[str]:
                 f"{argument} is not a setting; write name=value, in quotes if it holds a space"
             )
     return settings + flags  # Hydra refuses a flag between two settings
+
+
+def _opened(key: str, value: str) -> str:
+    if is_dotted(value) and not value.endswith(".yaml"):
+        key = _OWN_CODE_KEYS.get(key, key)
+    return f"++{opened[1]}" if (opened := _OPEN_KEY.fullmatch(key)) else key
 
 
 def _protect(key: str, value: str, sweeping: bool) -> str:

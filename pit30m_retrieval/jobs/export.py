@@ -1,0 +1,125 @@
+"""Embed a table's map frames and store them; or add geometry to a stored map, or verify it."""
+
+from dataclasses import dataclass
+from functools import partial
+from typing import Any, Literal
+
+from pydantic import NonNegativeInt, PositiveInt
+
+from pit30m_retrieval.config.record import write_config
+from pit30m_retrieval.database.database import Database
+from pit30m_retrieval.database.interchange.npy_descriptors import import_map
+from pit30m_retrieval.database.writer import map_to_extend
+from pit30m_retrieval.datasets.source import DataSource
+from pit30m_retrieval.distributed import ranks
+from pit30m_retrieval.distributed.launch import launch
+from pit30m_retrieval.errors import UserError
+from pit30m_retrieval.frames.splits import map_frames
+from pit30m_retrieval.frames.table import FrameTable
+from pit30m_retrieval.jobs.base import EncoderJob
+from pit30m_retrieval.localization.map_encoder import encoder_of
+from pit30m_retrieval.localization.refinement.choice import (
+    check_refinement,
+    each_method,
+    keep_geometry,
+)
+from pit30m_retrieval.mapping.export import Shard, export_map
+from pit30m_retrieval.models.encoder import Encoder, build_encoder
+from pit30m_retrieval.settings import UserPath, require_one_of
+
+
+class ExportJob(EncoderJob):
+    database: UserPath | None
+    descriptors: UserPath | None
+    refine: dict[str, Any]
+    dtype: Literal["float32", "float16"]
+    index: str
+    overwrite: bool
+    append: bool
+    verify: bool
+    shards: PositiveInt
+    shard: NonNegativeInt
+
+    @classmethod
+    def from_config(cls, config: dict[str, Any]) -> "ExportJob":
+        """Adding geometry and verifying need no frames."""
+        if config["data"].get("path") is None and (config["database"] or config["verify"] is True):
+            config = config | {"data": DataSource(path="")}
+        return cls.parse(config)
+
+
+@dataclass(frozen=True)
+class Exported:
+    database: Database | None  # None while other shards are still at work
+    added: int = 0
+    unreadable: int = 0
+
+
+def run(job: ExportJob) -> Exported | None:
+    """The first rank gets the result."""
+    if job.database:
+        exported: Exported | None = Exported(_add_geometry(job))
+    elif not job.data.path:
+        exported = Exported(Database.open(job.output_dir))
+    else:
+        _check(job)
+        exported = launch(partial(_export, job), job.trainer)
+    if job.verify and exported and exported.database is not None:
+        exported.database.verify()
+    return exported
+
+
+def _check(job: ExportJob) -> None:
+    if not job.append or job.checkpoint or job.model or job.descriptors:
+        require_one_of(job, "checkpoint", "model", "descriptors")
+    if job.shard >= job.shards:
+        raise UserError(f"shard={job.shard} must be below shards={job.shards}; they count from 0")
+    if job.descriptors and job.shards > 1:
+        raise UserError("descriptors= leaves nothing to embed, so give it to one job, not shards")
+
+
+def _add_geometry(job: ExportJob) -> Database:
+    sources = (job.checkpoint, job.model, job.descriptors, job.data.path)
+    if not job.database or any(sources) or not each_method(job.refine):
+        raise UserError(
+            "export database= adds geometry to a stored map, so it takes refine= and no frames or "
+            "encoder; to add frames, use append=true output_dir=..."
+        )
+    database = keep_geometry(job.refine, Database.open(job.database))
+    write_config(job.database, "export geometry", job)
+    return database
+
+
+def _export(job: ExportJob) -> Exported | None:
+    base = map_to_extend(job.output_dir, append=job.append, overwrite=job.overwrite)
+    table = job.data.read(None if base is None else base.crs)
+    frames = map_frames(table, job.data.split)
+    check_refinement(job.refine, frames)
+    database = _store(job, table, frames, base)
+    if database is None:
+        return Exported(None) if ranks.rank() == 0 else None
+    segments = database.manifest.segments
+    write_config(job.output_dir, f"export {len(segments)}" if job.append else "export", job)
+    added = segments[-1]["rows"]
+    return Exported(keep_geometry(job.refine, database), added, len(frames) - added)
+
+
+def _store(
+    job: ExportJob, table: FrameTable, frames: FrameTable, base: Database | None
+) -> Database | None:
+    options = {name: getattr(job, name) for name in ("dtype", "overwrite", "append", "index")}
+    if job.descriptors is None:
+        encoder, shard = _encoder(job, frames, base), Shard(job.shard, job.shards)
+        return export_map(encoder, frames, job.output_dir, job.loader, shard=shard, **options)
+    if ranks.rank() > 0:
+        return None
+    return import_map(job.descriptors, table, job.output_dir, job.data.split, **options)
+
+
+def _encoder(job: ExportJob, frames: FrameTable, base: Database | None) -> Encoder:
+    """An append keeps the map's own fit: one on the new frames would make another encoder."""
+    if base is not None and not job.checkpoint and (base.encoder or not job.model):
+        stored = encoder_of(base, job.trust_code)
+        if not job.model or (not stored.learns and build_encoder(job.model).spec == stored.spec):
+            return stored.to(job.trainer.device)
+    return job.make_encoder(frames)

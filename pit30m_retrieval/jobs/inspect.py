@@ -1,0 +1,57 @@
+"""Say what a dataset holds, draw it, and write its frame table."""
+
+from pathlib import Path
+from typing import Any, Literal
+
+from pydantic import NonNegativeInt
+
+from pit30m_retrieval.config.record import write_config
+from pit30m_retrieval.datasets.inspection.file_check import check_files
+from pit30m_retrieval.datasets.inspection.summary import (
+    find_benchmarks,
+    summarise_coverage,
+    summarise_table,
+)
+from pit30m_retrieval.datasets.source import DataSource
+from pit30m_retrieval.errors import UserError
+from pit30m_retrieval.files import write_json
+from pit30m_retrieval.frames.table import SENSORS
+from pit30m_retrieval.frames.table_io import write_table
+from pit30m_retrieval.report.figures.dataset import draw_dataset
+from pit30m_retrieval.settings import Settings, UserPath
+
+
+class InspectJob(Settings):
+    data: DataSource
+    output_dir: UserPath
+    check: NonNegativeInt | Literal["all"]
+    table: Literal["csv", "parquet"] | None
+
+
+def run(job: InspectJob) -> tuple[dict[str, Any], list[str]]:
+    """The summary, and the names of the files that were written."""
+    folder = job.output_dir
+    table_path = folder / f"frames.{job.table}"
+    if job.table and table_path.resolve() == Path(job.data.path).expanduser().resolve():
+        raise UserError(f"{table_path} is the table being read; choose another output_dir")
+    frames = job.data.read()
+    folder.mkdir(parents=True, exist_ok=True)
+    benchmarks, problems = find_benchmarks(frames, job.data.split)
+    count = None if job.check == "all" else job.check
+    sensors = [sensor for sensor in SENSORS if frames.has(sensor) and count != 0]
+    summary = summarise_table(frames) | {
+        "coverage": {benchmark.name: summarise_coverage(benchmark) for benchmark in benchmarks},
+        "no_coverage": problems,
+        "files": {sensor: check_files(frames, sensor, count) for sensor in sensors},
+    }
+    written = ["summary.json"]
+    write_json(folder / "summary.json", summary)
+    if draw_dataset(frames, benchmarks, folder / "dataset.png"):
+        written.append("dataset.png")
+    else:
+        (folder / "dataset.png").unlink(missing_ok=True)  # it would show an earlier dataset
+    if job.table:
+        write_table(frames, table_path)
+        written.append(table_path.name)
+    write_config(folder, "inspect", job)
+    return summary, written
