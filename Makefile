@@ -1,16 +1,20 @@
 # Each target sets up what it needs in .venv.
 PYTHON ?= python3
 BIN := .venv/bin
+PYTEST := $(BIN)/pytest --numprocesses=auto --maxprocesses=4 --dist=worksteal
 # pip compiles nothing, to save minutes, so Python must keep what it compiles on first import.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test lint
+.PHONY: demo test test-slow lint
 
 demo: .venv/.installed
 	$(BIN)/pit30m-retrieval demo
 
 test: .venv/.installed-test
-	$(BIN)/pytest --numprocesses=auto --maxprocesses=4 --dist=worksteal
+	$(PYTEST) -m 'not slow'
+
+test-slow: .venv/.installed-test
+	$(PYTEST) -m slow
 
 lint: .venv/.installed-test
 	$(BIN)/ruff check .

@@ -13,14 +13,12 @@ import json
 import time
 from pathlib import Path
 
+from pit30m_retrieval.api import evaluate
 from pit30m_retrieval.cli.main import main as command
 from pit30m_retrieval.datamodules.encoding import frame_sampler
 from pit30m_retrieval.datamodules.stream import LoaderSettings
-from pit30m_retrieval.evaluation.evaluate import evaluate
-from pit30m_retrieval.evaluation.metrics import MetricSettings
 from pit30m_retrieval.frames.splits import benchmark_frames
 from pit30m_retrieval.frames.table_io import read_table
-from pit30m_retrieval.localization.retrieval import SearchSettings
 from pit30m_retrieval.models.encoder import new_encoder
 from pit30m_retrieval.simulation.recording import generate_city
 
@@ -66,16 +64,15 @@ CHANGES = {
 }
 
 
-def untrained(spec: dict, table: Path, scratch: Path) -> dict | None:
+def untrained(spec: dict, table: Path) -> dict | None:
     encoder, loader = new_encoder(spec, seed=0), LoaderSettings()
     if not encoder.learns:
         return None
-    map_frames, queries = benchmark_frames(read_table(table))
+    map_frames, _ = benchmark_frames(read_table(table))
     sample = frame_sampler(encoder, map_frames, loader, seed=0)
     encoder.fit_start(sample)
     encoder.fit_finish(sample)
-    settings = SearchSettings(), MetricSettings()
-    return evaluate(encoder, map_frames, queries, scratch, loader, *settings).metrics
+    return evaluate(table, checkpoint=encoder).metrics
 
 
 def shares(metrics: dict | None) -> str:
@@ -102,9 +99,7 @@ def main() -> None:
         with contextlib.redirect_stdout(io.StringIO()):
             command(["train", *RECIPE, *own, f"data.path={table}"])
         cpu_s = time.process_time() - start_s
-        before = untrained(
-            json.loads((folder / "settings.json").read_text())["model"], table, folder
-        )
+        before = untrained(json.loads((folder / "settings.json").read_text())["model"], table)
         after = json.loads((folder / "eval-global" / "metrics.json").read_text())
         print(f"| `{model}` | {shares(before)} | {shares(after)} | {cpu_s:.0f} |", flush=True)
 

@@ -1,4 +1,6 @@
 # What every command that runs an encoder has.
+trust_code: false  # open an encoder made with model=module, which runs the code that it names
+
 loader:
   batch_size: 32  # outside the gradient steps: validation, mining, export, queries
   workers: null  # loading processes for each device; null picks by the cores

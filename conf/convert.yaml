@@ -11,4 +11,3 @@ database: null  # the map for hloc; data.path= adds its queries, and their pairs
 descriptors: null  # for hloc: the queries' descriptors as .npy, if the map holds your own
 image_root: null  # for hloc: its image folder; null takes the deepest that holds every file
 output_dir: outputs/convert
-trust_code: false  # open an encoder made with model=module, which runs the code that it names

@@ -16,6 +16,5 @@ checkpoint: null
 database: null
 output_dir: outputs/eval
 seed: 0  # for what a model= fits on the map
-trust_code: false  # open an encoder made with model=module, which runs the code that it names
 protocol: auto  # map; or run_pairs, PointNetVLAD's AR@1, which auto takes for the Oxford benchmark
 note: null  # your own words on this run, for metrics.json and the report

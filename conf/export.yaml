@@ -18,4 +18,3 @@ index: auto  # for global search: auto (by size), exact (none), or a FAISS facto
 shards: 1  # jobs that share this export; the last to end stores the map
 shard: 0  # which of them this is, from 0
 seed: 0  # for what a model= fits on the map
-trust_code: false  # open an encoder made with model=module, which runs the code that it names

@@ -9,4 +9,3 @@ defaults:
 
 database: null  # a list, [camera-map,lidar-map], is fused
 output_dir: outputs/localize
-trust_code: false  # open an encoder made with model=module, which runs the code that it names

@@ -11,7 +11,6 @@ reference: null  # ground truth in any format that `trajectory` reads; merging n
 max_time_gap_s: 0.01  # between a frame and its pose in the reference
 output_dir: outputs/merge-submaps
 seed: 0  # for what a model= fits on the frames
-trust_code: false  # open an encoder made with model=module, which runs the code that it names
 
 merge:
   partners: 10  # each submap is tried against this many that look most like it, and the next one

@@ -15,7 +15,6 @@ output_dir: outputs/train
 overwrite: false  # start afresh; otherwise the same run resumes, and another is refused
 seed: 0
 init_from: null  # a checkpoint whose weights are the start; without model=, its model too
-trust_code: false  # let init_from= bring a model made with model=module, which runs the code it names
 model_without_images: null  # replaces a model that was not chosen, if the table has no images
 test_searches: []  # afterwards score best.ckpt on the test split with these: global, gps
 

@@ -1,6 +1,7 @@
 """Typed settings, and finding the module that a setting names."""
 
 import importlib
+import os
 import pkgutil
 from collections.abc import Iterator, Mapping, Sequence
 from functools import partial
@@ -21,6 +22,10 @@ def as_list(value: object) -> object:
     return value if isinstance(value, list | tuple) else [] if value is None else [value]
 
 
+def path_as_text(path: object) -> object:
+    return os.fspath(path) if isinstance(path, os.PathLike) else path
+
+
 def expand_home(path: Path) -> Path:
     try:
         return path.expanduser()
@@ -30,7 +35,7 @@ def expand_home(path: Path) -> Path:
 
 OneOrMore = BeforeValidator(as_list)
 Share = Annotated[float, Field(ge=0, le=1)]
-UserPath = Annotated[Path, AfterValidator(expand_home)]
+UserPath = Annotated[Path, BeforeValidator(path_as_text), AfterValidator(expand_home)]
 
 
 class Settings(BaseModel):
@@ -42,14 +47,13 @@ class Settings(BaseModel):
         allow_inf_nan=False,
         coerce_numbers_to_str=True,
         protected_namespaces=(),
-        validate_default=True,
         arbitrary_types_allowed=True,
     )
 
     def __init_subclass__(cls, conf: str = "", **options: Any) -> None:
         super().__init_subclass__(**options)
         for name in [name for name, value in vars(cls).items() if value is FROM_CONF]:
-            setattr(cls, name, written_values(conf)[name])
+            setattr(cls, name, Field(written_values(conf)[name], validate_default=True))
 
     @classmethod
     def parse(cls, values: Mapping[str, Any], prefix: str = "") -> Self:

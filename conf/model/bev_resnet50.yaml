@@ -1,15 +1,10 @@
+defaults:
+  - _cnn
+  - _self_
+
 name: bev_resnet50
 encoder: bev_cnn
 backbone: resnet50
-stages: 4
-weights: null
-train_from: null
-pooling: average
-clusters: 64
-descriptor_size: null
-batch_norm: false
-whitening_size: null
-soft_whitening: null
 layout_weight: null  # append a 4 x 4 map of the features with this weight; it tells near frames apart
 grid:  # the paper's Pit30M grid, 480 x 300 x 16
   length_m: 200.0

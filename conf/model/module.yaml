@@ -1,3 +1,7 @@
+defaults:
+  - _points
+  - _self_
+
 name: module
 encoder: module
 network:  # add its arguments with +model.network.NAME=VALUE

@@ -9,6 +9,7 @@ import numpy as np
 import pyarrow as pa
 from numpy.typing import ArrayLike
 
+from pit30m_retrieval.conf_folder import written_values
 from pit30m_retrieval.database.search.index_building import AUTO
 from pit30m_retrieval.database.search.scanning import Search
 from pit30m_retrieval.database.segment_writer import SegmentWriter
@@ -23,6 +24,8 @@ from pit30m_retrieval.database.storage.stored_index import IndexRecord
 from pit30m_retrieval.database.storage.stored_map import StoredMap
 from pit30m_retrieval.errors import UserError
 from pit30m_retrieval.frames.table import FrameTable
+
+_RADIUS_M = written_values("search/gps")["radius_m"]
 
 
 @dataclass(frozen=True, eq=False)
@@ -75,7 +78,7 @@ class Database(StoredMap):
         queries: ArrayLike,
         k: int = 1,
         near: ArrayLike | None = None,
-        radius_m: float = 20,
+        radius_m: float = _RADIUS_M,
         *,
         exact: bool = False,
     ) -> SearchHits:

@@ -8,24 +8,24 @@ from pydantic import Field, NonNegativeFloat
 
 from pit30m_retrieval.frames.table import Sensor
 from pit30m_retrieval.geometry.poses import rotation_from_yaw
-from pit30m_retrieval.settings import Settings, Share
+from pit30m_retrieval.settings import FROM_CONF, Settings, Share
 
 
-class Augmentation(Settings):
+class Augmentation(Settings, conf="train.augment"):
     """All off by default: the paper names none, and shifts blur what it learns to tell apart."""
 
     # Shared by a tuple's frames, which makes a new place of an old one.
-    mirror: bool = False
-    tuple_yaw_deg: NonNegativeFloat = 0.0
+    mirror: bool = FROM_CONF
+    tuple_yaw_deg: NonNegativeFloat = FROM_CONF
     # Drawn for each sweep.
-    yaw_deg: NonNegativeFloat = 0.0
-    any_yaw_share: Share = 0.0
-    shift_m: NonNegativeFloat = 0.0
-    drop_share: Annotated[float, Field(ge=0, lt=1)] = 0.0
-    blind_sector_deg: Annotated[float, Field(ge=0, le=180)] = 0.0
+    yaw_deg: NonNegativeFloat = FROM_CONF
+    any_yaw_share: Share = FROM_CONF
+    shift_m: NonNegativeFloat = FROM_CONF
+    drop_share: Annotated[float, Field(ge=0, lt=1)] = FROM_CONF
+    blind_sector_deg: Annotated[float, Field(ge=0, le=180)] = FROM_CONF
     # Drawn for each image.
-    colour: Share = 0.0
-    crop_share: Annotated[float, Field(ge=0, lt=1)] = 0.0
+    colour: Share = FROM_CONF
+    crop_share: Annotated[float, Field(ge=0, lt=1)] = FROM_CONF
 
     def apply(
         self, reading: np.ndarray, sensor: Sensor, tuple_seed: int, frame_seed: int

@@ -19,20 +19,19 @@ from pit30m_retrieval.frames.sensors.blank import why_blank
 from pit30m_retrieval.frames.storage.access import URL_PATTERN, fetching_ahead
 from pit30m_retrieval.frames.table import FrameTable
 from pit30m_retrieval.models.encoder import Encoder, UnusableReadingError
-from pit30m_retrieval.settings import Settings
+from pit30m_retrieval.settings import FROM_CONF, Settings
 
 log = logging.getLogger(__name__)
 
 _MAX_AUTOMATIC_WORKERS = 8
 _MIN_REMOTE_WORKERS = 2  # waiting takes no core, and the next batches arrive meanwhile
-_DOWNLOADS = 32
 
 
-class LoaderSettings(Settings):
-    batch_size: PositiveInt = 32
-    workers: NonNegativeInt | None = None
-    downloads: PositiveInt = _DOWNLOADS
-    on_unreadable: Literal["stop", "skip"] = "stop"
+class LoaderSettings(Settings, conf="_run.loader"):
+    batch_size: PositiveInt = FROM_CONF
+    workers: NonNegativeInt | None = FROM_CONF
+    downloads: PositiveInt = FROM_CONF
+    on_unreadable: Literal["stop", "skip"] = FROM_CONF
 
     @property
     def worker_count(self) -> int:
@@ -94,7 +93,7 @@ class FrameDataset(Dataset[FrameBatch]):
         self.sensor = encoder.sensor
         self.preprocess = encoder.preprocess
         self.augmentation = augmentation
-        self.downloads = _DOWNLOADS
+        self.downloads = LoaderSettings().downloads
 
     @property
     def is_remote(self) -> bool:

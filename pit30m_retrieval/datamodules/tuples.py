@@ -12,7 +12,7 @@ from pit30m_retrieval.datamodules.partners import PartnerFinder, Places, Relatio
 from pit30m_retrieval.errors import UserError
 from pit30m_retrieval.frames.splits import require_positions
 from pit30m_retrieval.frames.table import FrameTable
-from pit30m_retrieval.settings import Settings
+from pit30m_retrieval.settings import FROM_CONF, Settings
 
 log = logging.getLogger(__name__)
 
@@ -23,19 +23,19 @@ _FEW_ANCHORS_SHARE = 0.25
 _SUBMAP_COLUMN = "submap_id"
 
 
-class TupleRules(Settings):
+class TupleRules(Settings, conf="train.tuples"):
     """The defaults are the paper's."""
 
-    positive_radius_m: PositiveFloat = 1.0
-    negative_min_m: PositiveFloat = 2.0
-    negative_max_m: PositiveFloat | None = 4.0
-    max_heading_deg: PositiveFloat | None = 30.0
-    other_trip: bool | Literal["auto"] = "auto"
-    strict_negatives: bool = True
-    same_column: str | None = "auto"
-    positives: PositiveInt = 1
-    negatives: NonNegativeInt = 1
-    per_batch: PositiveInt = 16
+    positive_radius_m: PositiveFloat = FROM_CONF
+    negative_min_m: PositiveFloat = FROM_CONF
+    negative_max_m: PositiveFloat | None = FROM_CONF
+    max_heading_deg: PositiveFloat | None = FROM_CONF
+    other_trip: bool | Literal["auto"] = FROM_CONF
+    strict_negatives: bool = FROM_CONF
+    same_column: str | None = FROM_CONF
+    positives: PositiveInt = FROM_CONF
+    negatives: NonNegativeInt = FROM_CONF
+    per_batch: PositiveInt = FROM_CONF
 
     @model_validator(mode="after")
     def _check_distances(self) -> Self:

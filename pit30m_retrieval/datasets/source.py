@@ -1,6 +1,5 @@
 """From the `data` settings to a frame table."""
 
-import os
 from collections.abc import Callable
 from pathlib import Path
 from types import ModuleType
@@ -12,15 +11,11 @@ from pydantic import BeforeValidator, ConfigDict, Field
 from pit30m_retrieval.errors import UserError
 from pit30m_retrieval.frames.table import FrameTable
 from pit30m_retrieval.frames.table_io import make_table
-from pit30m_retrieval.settings import Settings, import_choice
+from pit30m_retrieval.settings import FROM_CONF, Settings, import_choice, path_as_text
 from pit30m_retrieval.targets import TARGET, find, instantiate, is_dotted, takes
 
 
-def _as_text(path: object) -> object:
-    return os.fspath(path) if isinstance(path, os.PathLike) else path
-
-
-class DataSource(Settings):
+class DataSource(Settings, conf="data/table"):
     """`reader` names a module of `datasets.readers`, or a user's own module or function.
 
     Any further settings are that reader's.
@@ -28,9 +23,9 @@ class DataSource(Settings):
 
     model_config = ConfigDict(extra="allow")
 
-    reader: str | Callable[..., Any] = "table"
-    path: Annotated[str, BeforeValidator(_as_text)]
-    split: Literal["train", "val", "test"] | None = None
+    reader: str | Callable[..., Any] = FROM_CONF
+    path: Annotated[str, BeforeValidator(path_as_text)]
+    split: Literal["train", "val", "test"] | None = FROM_CONF
     in_memory: FrameTable | None = Field(default=None, exclude=True)  # from Python
 
     @classmethod

@@ -22,7 +22,7 @@ from pit30m_retrieval.console import start_logging
 from pit30m_retrieval.distributed.ranks import choose_device
 from pit30m_retrieval.distributed.slurm import scheduled_task
 from pit30m_retrieval.errors import UserError
-from pit30m_retrieval.settings import Settings
+from pit30m_retrieval.settings import FROM_CONF, Settings
 
 Result = TypeVar("Result")
 
@@ -30,10 +30,10 @@ Result = TypeVar("Result")
 _LONGEST_WAIT = timedelta(hours=1)
 
 
-class Hardware(Settings):
-    accelerator: Literal["auto", "cpu", "gpu", "cuda"] = "auto"
-    devices: PositiveInt = 1  # on each node
-    num_nodes: PositiveInt = 1
+class Hardware(Settings, conf="_run.trainer"):
+    accelerator: Literal["auto", "cpu", "gpu", "cuda"] = FROM_CONF
+    devices: PositiveInt = FROM_CONF  # on each node
+    num_nodes: PositiveInt = FROM_CONF
 
     @property
     def device(self) -> torch.device:

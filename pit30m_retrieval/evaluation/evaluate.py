@@ -38,15 +38,15 @@ from pit30m_retrieval.localization.settings import LocalizingSettings
 from pit30m_retrieval.mapping.encoders import Checkpoint, load_or_fit_encoder
 from pit30m_retrieval.mapping.temporary import TemporaryMaps
 from pit30m_retrieval.models.encoder import Encoder
-from pit30m_retrieval.settings import OneOrMore, require_one_of
+from pit30m_retrieval.settings import FROM_CONF, OneOrMore, require_one_of
 
 
-class EvalSettings(LocalizingSettings):
+class EvalSettings(LocalizingSettings, conf="eval"):
     checkpoint: Annotated[tuple[Checkpoint, ...], OneOrMore] = ()  # several are fused
     model: dict[str, Any] | None = None
-    seed: NonNegativeInt = 0
+    seed: NonNegativeInt = FROM_CONF
     metrics: MetricSettings = MetricSettings()
-    protocol: Literal["auto", "map", "run_pairs"] = "auto"
+    protocol: Literal["auto", "map", "run_pairs"] = FROM_CONF
 
     @property
     def is_plain_retrieval(self) -> bool:

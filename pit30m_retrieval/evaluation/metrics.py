@@ -7,19 +7,15 @@ import numpy as np
 from pydantic import Field, PositiveFloat, PositiveInt
 from scipy.spatial import KDTree
 
-from pit30m_retrieval.settings import Settings
+from pit30m_retrieval.settings import FROM_CONF, Settings
 
 
-class MetricSettings(Settings):
-    thresholds_m: Annotated[tuple[PositiveFloat, ...], Field(min_length=1)] = (0.25, 0.5, 1, 5, 25)
-    match_radius_m: PositiveFloat = 5.0  # for recall@N, and for calling a query covered
-    recall_at: tuple[PositiveInt, ...] = (1, 5, 10, 20)
-    pose_thresholds: dict[str, tuple[tuple[PositiveFloat, PositiveFloat], ...]] = {  # noqa: RUF012
-        "4seasons": ((0.1, 1), (0.25, 2), (1, 5)),
-        "visual_localization": ((0.25, 2), (0.5, 5), (5, 10)),
-        "place_recognition": ((1, 5), (5, 10), (10, 20)),
-    }
-    gps_radii_m: tuple[PositiveFloat, ...] = (2, 5, 10, 20, 50, 100)
+class MetricSettings(Settings, conf="_metrics.metrics"):
+    thresholds_m: Annotated[tuple[PositiveFloat, ...], Field(min_length=1)] = FROM_CONF
+    match_radius_m: PositiveFloat = FROM_CONF  # for recall@N, and for calling a query covered
+    recall_at: tuple[PositiveInt, ...] = FROM_CONF
+    pose_thresholds: dict[str, tuple[tuple[PositiveFloat, PositiveFloat], ...]] = FROM_CONF
+    gps_radii_m: tuple[PositiveFloat, ...] = FROM_CONF
 
 
 @dataclass(frozen=True)

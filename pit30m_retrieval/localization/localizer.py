@@ -27,6 +27,8 @@ from pit30m_retrieval.models.encoder import Encoder, UnusableReadingError
 # A global search reads the whole map, so queries are searched many at a time.
 _QUERIES_PER_SEARCH = 2048
 
+_SEARCH = SearchSettings()
+
 # Rows of a table of queries, with their descriptors.
 Embedded = Iterable[tuple[np.ndarray, np.ndarray]]
 
@@ -53,8 +55,8 @@ class Localizer:
         path: str | Path,
         *,
         refine: str | Mapping[str, Any] = "auto",
-        radius_m: float = 20.0,
-        when_empty: str = "miss",
+        radius_m: float = _SEARCH.radius_m,
+        when_empty: str = _SEARCH.when_empty,
         device: str = "auto",
         trust_code: bool = False,
     ) -> "Localizer":

@@ -5,25 +5,28 @@ from typing import Literal
 import numpy as np
 from pydantic import PositiveFloat, PositiveInt
 
+from pit30m_retrieval.conf_folder import written_values
 from pit30m_retrieval.database.database import Database
 from pit30m_retrieval.frames.table import Sensor
 from pit30m_retrieval.localization.estimates import Estimates, Outcome
 from pit30m_retrieval.localization.hypotheses import Hypotheses
-from pit30m_retrieval.settings import Settings, Share
+from pit30m_retrieval.settings import FROM_CONF, Settings, Share
 
 # Resemblance alone is weak evidence beside a geometric fit, and fades fast down the ranking.
 _BEST_SUPPORT = 0.3
 _SUPPORT_FALLOFF = 8
 _RETRIEVAL_SIGMA_M = 3.0
 
+_GPS = written_values("search/gps")
 
-class SearchSettings(Settings):
-    mode: Literal["global", "gps"] = "global"
-    radius_m: PositiveFloat = 20.0
-    when_empty: Literal["miss", "global"] = "miss"
-    candidates: PositiveInt = 25
-    rival_beyond_m: PositiveFloat = 10.0
-    min_confidence: Share = 0.2
+
+class SearchSettings(Settings, conf="search/global"):
+    mode: Literal["global", "gps"] = FROM_CONF
+    radius_m: PositiveFloat = _GPS["radius_m"]
+    when_empty: Literal["miss", "global"] = _GPS["when_empty"]
+    candidates: PositiveInt = FROM_CONF
+    rival_beyond_m: PositiveFloat = FROM_CONF
+    min_confidence: Share = FROM_CONF
 
 
 def retrieve(

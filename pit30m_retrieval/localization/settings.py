@@ -23,14 +23,14 @@ from pit30m_retrieval.localization.refinement.choice import (
 from pit30m_retrieval.localization.retrieval import SearchSettings
 from pit30m_retrieval.localization.tracking.filter import TrackSettings
 from pit30m_retrieval.models.encoder import Encoder
-from pit30m_retrieval.settings import OneOrMore, Settings, UserPath
+from pit30m_retrieval.settings import FROM_CONF, OneOrMore, Settings, UserPath
 
 
-class InferenceSettings(Settings):
+class InferenceSettings(Settings, conf="_run"):
     data: DataSource
     loader: LoaderSettings = LoaderSettings()
     trainer: Hardware = Hardware()
-    trust_code: bool = False
+    trust_code: bool = FROM_CONF
 
 
 class LocalizingSettings(InferenceSettings):

@@ -6,27 +6,27 @@ from typing import Annotated, Literal
 from pydantic import Field, NonNegativeInt, PositiveFloat, field_validator
 
 from pit30m_retrieval.frames.storage.access import is_url
-from pit30m_retrieval.settings import Settings
+from pit30m_retrieval.settings import FROM_CONF, Settings
 
 _Latitude = Annotated[float, Field(ge=-90, le=90)]
 _Longitude = Annotated[float, Field(ge=-180, le=180)]
 
 
-class ReportSettings(Settings):
-    enabled: bool = True
-    pdf: bool = False
-    failure_m: PositiveFloat | None = None
-    stretch_m: Annotated[float, Field(ge=0.01)] | None = None
-    pictured_queries: NonNegativeInt = 500
+class ReportSettings(Settings, conf="_report.report"):
+    enabled: bool = FROM_CONF
+    pdf: bool = FROM_CONF
+    failure_m: PositiveFloat | None = FROM_CONF
+    stretch_m: Annotated[float, Field(ge=0.01)] | None = FROM_CONF
+    pictured_queries: NonNegativeInt = FROM_CONF
 
-    sun: bool = True
-    lat_lon: tuple[_Latitude, _Longitude] | None = None
-    weather_path: str | None = None
-    weather_max_gap_s: PositiveFloat = 7200
-    masks_path: str | None = None
-    mask_classes: tuple[int, ...] = tuple(range(11, 19))
-    labels_path: str | None = None
-    label_classes: tuple[int, ...] = (10, 11, 13, 15, 16, 18, 20, 30, 31, 32, *range(252, 260))
+    sun: bool = FROM_CONF
+    lat_lon: tuple[_Latitude, _Longitude] | None = FROM_CONF
+    weather_path: str | None = FROM_CONF
+    weather_max_gap_s: PositiveFloat = FROM_CONF
+    masks_path: str | None = FROM_CONF
+    mask_classes: tuple[int, ...] = FROM_CONF
+    labels_path: str | None = FROM_CONF
+    label_classes: tuple[int, ...] = FROM_CONF
 
     @field_validator("weather_path")
     @classmethod
@@ -37,9 +37,9 @@ class ReportSettings(Settings):
         return path
 
 
-class LoggerSettings(Settings):
+class LoggerSettings(Settings, conf="logger/wandb"):
     """The fields of conf/logger. With `csv`, the report's own files are the log."""
 
     name: Literal["csv", "wandb"] = "csv"
-    project: str = "pit30m-retrieval"
-    offline: bool = False
+    project: str = FROM_CONF
+    offline: bool = FROM_CONF

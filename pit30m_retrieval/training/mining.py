@@ -12,18 +12,18 @@ from pit30m_retrieval.datamodules.tuples import TupleSource
 from pit30m_retrieval.errors import UserError
 from pit30m_retrieval.frames.table import FrameTable
 from pit30m_retrieval.models.encoder import Encoder
-from pit30m_retrieval.settings import Settings
+from pit30m_retrieval.settings import FROM_CONF, Settings
 
 log = logging.getLogger(__name__)
 
 _ANCHORS_PER_CHUNK = 512
 
 
-class MiningSettings(Settings):
-    hard_negatives: NonNegativeInt = 0
-    refresh_every_steps: PositiveInt = 1000
-    start_step: NonNegativeInt = 0
-    cache_size: PositiveInt = 25_000
+class MiningSettings(Settings, conf="train.mining"):
+    hard_negatives: NonNegativeInt = FROM_CONF
+    refresh_every_steps: PositiveInt = FROM_CONF
+    start_step: NonNegativeInt = FROM_CONF
+    cache_size: PositiveInt = FROM_CONF
 
 
 class HardNegativeMiner:

@@ -54,6 +54,10 @@ class RetrievalModule(LightningModule):
         self._base_rates: list[float] = []
         self._saved_scheduler: dict[str, Any] | None = None
 
+    @property
+    def _logs_itself(self) -> bool:
+        return not self.supervised and bool(self.loggers)
+
     def forward(self, inputs: torch.Tensor) -> torch.Tensor:
         descriptors: torch.Tensor = self.encoder(inputs).float()
         return descriptors
@@ -91,7 +95,7 @@ class RetrievalModule(LightningModule):
     def training_step(self, batch: FrameBatch) -> dict[str, Any]:
         loss, statistics = self._loss_of(batch)
         named = {f"train/{name}": value for name, value in {"loss": loss, **statistics}.items()}
-        self.log_dict(named, logger=not self.supervised, batch_size=len(batch.rows))
+        self.log_dict(named, logger=self._logs_itself, batch_size=len(batch.rows))
         return {"loss": loss, "statistics": statistics}
 
     def on_train_batch_end(self, *_: Any) -> None:
@@ -100,7 +104,7 @@ class RetrievalModule(LightningModule):
     def validation_step(self, *_: Any) -> None:
         self.validate()
         named = {f"val/{name}": value for name, value in self.validation.items()}
-        self.log_dict(named, logger=not self.supervised, batch_size=1)
+        self.log_dict(named, logger=self._logs_itself, batch_size=1)
 
     def on_validation_end(self) -> None:
         if self.trainer.state.fn == "fit" and not self.trainer.sanity_checking:

@@ -4,6 +4,7 @@ from typing import Any, Literal
 
 from pydantic import ConfigDict, NonNegativeFloat, NonNegativeInt, PositiveFloat, PositiveInt
 
+from pit30m_retrieval.conf_folder import written_values
 from pit30m_retrieval.datamodules.augment import Augmentation
 from pit30m_retrieval.datamodules.stream import LoaderSettings
 from pit30m_retrieval.datamodules.tuples import TupleRules
@@ -52,7 +53,7 @@ class TrainingSettings(Settings, conf="train"):
 
     model: dict[str, Any]
     init_from: UserPath | None = FROM_CONF
-    trust_code: bool = FROM_CONF
+    trust_code: bool = written_values("_run")["trust_code"]
     loss: Any = {"name": "triplet"}  # noqa: RUF012 (pydantic copies it)
     seed: NonNegativeInt = FROM_CONF
     tuples: TupleRules = TupleRules()

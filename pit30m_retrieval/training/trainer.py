@@ -91,6 +91,7 @@ def build_trainer(
             max_epochs=1,
             max_steps=supervisor.total_steps,
             val_check_interval=1,  # the supervisor skips the validations that are not due
+            check_val_every_n_epoch=None,
             num_sanity_val_steps=0,
             log_every_n_steps=settings.log_every_steps,
             callbacks=[*supervisor.callbacks, supervisor],

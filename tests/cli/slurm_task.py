@@ -21,9 +21,9 @@ def fit_differently_on_each_rank(self, sample):
             parameter += ranks.rank()
 
 
-def validate_aloud(self, encoder):
+def validate_aloud(self, encoder, scratch):
     print("weights", fingerprint(encoder))
-    return validate(self, encoder)
+    return validate(self, encoder, scratch)
 
 
 if __name__ == "__main__":

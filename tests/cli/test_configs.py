@@ -1,16 +1,14 @@
 import importlib
 
 import pytest
-import yaml
 from hydra import initialize_config_dir
 
 from pit30m_retrieval.conf_folder import CONF_DIR, group_choices
 from pit30m_retrieval.config.composing import compose
-from pit30m_retrieval.jobs.evaluate import EvalJob
 from pit30m_retrieval.jobs.train import TrainJob
-from pit30m_retrieval.localization.retrieval import SearchSettings
+from pit30m_retrieval.models.encoder import build_encoder
+from pit30m_retrieval.settings import Settings
 from pit30m_retrieval.training.loss import build_loss
-from pit30m_retrieval.training.settings import TrainingSettings
 
 
 @pytest.fixture(scope="module", autouse=True)
@@ -19,26 +17,24 @@ def _one_hydra():
         yield
 
 
-def test_the_yaml_defaults_are_the_python_defaults():
+def test_the_command_lists_every_training_setting():
     config = compose("train", ["data.path=frames.csv"])
-    job, python = TrainJob.parse(config), TrainingSettings(model=config["model"])
-    for name in TrainingSettings.model_fields.keys() - {"model", "loss", "seed", "logger"}:
-        assert getattr(job, name) == getattr(python, name)
-        assert config[name].keys() == type(getattr(python, name)).model_fields.keys()
-    assert (job.seed, job.logger) == (python.seed, python.logger)
-    assert build_loss(job.loss) == build_loss(python.loss)
+    for name, value in TrainJob.parse(config):
+        if isinstance(value, Settings) and name != "data":
+            assert config[name].keys() - {"_target_"} == type(value).model_fields.keys()
 
 
-@pytest.mark.parametrize("mode", ["global", "gps"])
-def test_the_search_defaults_are_the_python_defaults(mode):
-    job = EvalJob.parse(compose("eval", ["data.path=frames.csv", f"search={mode}"]))
-    assert job.search == SearchSettings(mode=mode)
-
-
-@pytest.mark.parametrize("name", group_choices("loss"))
-def test_the_loss_defaults_are_the_python_defaults(name):
-    written = yaml.safe_load((CONF_DIR / "loss" / f"{name}.yaml").read_text())
-    assert written == {"name": name, **build_loss({"name": name}).model_dump()}
+def test_a_setting_at_its_default_changes_no_descriptor():
+    plain, spelt_out = (
+        build_encoder({"encoder": "spectral", **more})
+        for more in ({}, {"spectrum": {"range_m": 30}})
+    )
+    assert (
+        plain.spec
+        == spelt_out.spec
+        == build_encoder(compose("eval", ["model=spectral"])["model"]).spec
+    )
+    assert plain.spec["spectrum"] == {"range_m": 30, "pixels": 128, "radii": 64, "angles": 96}
 
 
 @pytest.mark.parametrize(
@@ -50,8 +46,7 @@ def test_every_choice_composes_and_parses(choice):
     needed += ["model.weights=published.mat"] if choice.endswith("netvlad_oob") else []
     job = TrainJob.parse(compose("train", [choice, "data.path=frames.csv", *needed]))
     module = importlib.import_module(f"pit30m_retrieval.models.encoders.{job.model['encoder']}")
-    module.EncoderSettings.parse(
-        {k: v for k, v in job.model.items() if k not in ("name", "encoder")}
-    )
+    listed = {k: v for k, v in job.model.items() if k not in ("name", "encoder")}
+    assert module.EncoderSettings.parse(listed).model_dump().keys() == listed.keys()
     assert job.tuples.negatives or not build_loss(job.loss).needs_negatives
     assert job.mining.hard_negatives <= job.tuples.negatives

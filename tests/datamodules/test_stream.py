@@ -8,7 +8,6 @@ import torch
 from pit30m_retrieval.datamodules.augment import Augmentation
 from pit30m_retrieval.datamodules.datamodule import FrameDataModule
 from pit30m_retrieval.datamodules.encoding import encode_batches, encode_frames, frame_sampler
-from pit30m_retrieval.datamodules.sampler import TupleSampler
 from pit30m_retrieval.datamodules.stream import FrameDataset, FrameRequest, LoaderSettings
 from pit30m_retrieval.datamodules.tuples import TupleRules, TupleSource
 from pit30m_retrieval.errors import UserError, import_extra
@@ -37,9 +36,11 @@ def encoder():
 
 
 def datamodule(frames, encoder, workers):
-    sampler = TupleSampler(TupleSource(frames, TupleRules(per_batch=2)), 0, range(3))
+    source = TupleSource(frames, TupleRules(per_batch=2))
     loader = LoaderSettings(batch_size=50, workers=workers)
-    return FrameDataModule(frames, encoder, loader, sampler, Augmentation(yaw_deg=20, colour=0.3))
+    data = FrameDataModule(frames, encoder, source, loader, Augmentation(yaw_deg=20, colour=0.3))
+    data.batches = range(3)
+    return data
 
 
 @pytest.mark.parametrize("sensor", ["image", "lidar"])

@@ -8,13 +8,13 @@ import pytest
 
 from pit30m_retrieval.datamodules.encoding import encode_frames
 from pit30m_retrieval.datamodules.stream import LoaderSettings
+from pit30m_retrieval.datasets.source import DataSource
 from pit30m_retrieval.errors import UserError
-from pit30m_retrieval.evaluation.evaluate import evaluate
-from pit30m_retrieval.evaluation.metrics import MetricSettings
+from pit30m_retrieval.evaluation.evaluate import EvalSettings, evaluate
 from pit30m_retrieval.evaluation.printout import format_metrics
-from pit30m_retrieval.frames.splits import benchmark_frames
+from pit30m_retrieval.frames.splits import as_benchmark, benchmark_frames
 from pit30m_retrieval.frames.table_io import read_table
-from pit30m_retrieval.localization.retrieval import SearchSettings
+from pit30m_retrieval.mapping.temporary import TemporaryMaps
 from pit30m_retrieval.models.encoder import new_encoder
 
 LOADER = LoaderSettings(workers=0, batch_size=4, on_unreadable="skip")
@@ -33,8 +33,10 @@ def with_columns(frames, **columns):
 
 
 def run(map_frames, queries, folder, **search):
-    settings = SearchSettings(**search), MetricSettings()
-    return evaluate(ENCODER, map_frames, queries, folder, LOADER, *settings)
+    data = DataSource.of(as_benchmark(map_frames, queries))
+    settings = EvalSettings(data=data, checkpoint=ENCODER, loader=LOADER, search=search)
+    with TemporaryMaps(folder) as maps:
+        return evaluate(settings, maps)
 
 
 @pytest.mark.parametrize("search", [{}, {"mode": "gps", "radius_m": 8}])
@@ -106,6 +108,10 @@ def test_every_way_to_miss_is_counted_printed_and_saved(benchmark, tmp_path):
     ],
 )
 def test_a_hopeless_run_stops_before_the_map_is_read(benchmark, tmp_path, dropped, search, message):
-    queries = replace(benchmark[1], columns=benchmark[1].columns.drop_columns(dropped))
+    map_frames, queries = (
+        replace(part, columns=part.columns.drop_columns(dropped)) for part in benchmark
+    )
+    map_frames = with_columns(map_frames, **dict(zip("xy", benchmark[0].xy.T, strict=True)))
     with pytest.raises(UserError, match=message):
-        run(None, queries, tmp_path, **search)
+        run(map_frames, queries, tmp_path / "scratch", **search)
+    assert not (tmp_path / "scratch").exists()

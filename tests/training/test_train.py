@@ -1,4 +1,5 @@
 import shutil
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -9,6 +10,7 @@ from pit30m_retrieval.frames.table_io import read_table
 from pit30m_retrieval.models.checkpoint import read_checkpoint
 from pit30m_retrieval.models.families.cnn import CnnEncoder
 from pit30m_retrieval.simulation.recording import generate_city
+from pit30m_retrieval.training import supervisor
 from pit30m_retrieval.training.module import RetrievalModule
 from pit30m_retrieval.training.schedule import RunState, learning_rate
 from pit30m_retrieval.training.settings import OptimizerSettings
@@ -27,9 +29,9 @@ def script_scores(monkeypatch):
     def script(*scores):
         seen, validate = [], Validator.__call__
 
-        def scripted(self, encoder):
+        def scripted(self, encoder, scratch):
             seen.append({name: value.clone() for name, value in encoder.state_dict().items()})
-            return validate(self, encoder) | {"score": scores[len(seen) - 1]}
+            return validate(self, encoder, scratch) | {"score": scores[len(seen) - 1]}
 
         monkeypatch.setattr(Validator, "__call__", scripted)
         return seen
@@ -72,7 +74,7 @@ def test_training_improves_on_the_untrained_start(tiny_run, logged, tmp_path):
 
 def test_validation_picks_the_best_checkpoint(city, tiny_run, script_scores, tmp_path):
     seen = script_scores(10, 30, 50, 20, 40)
-    best = train(city, tiny_run(validation={"every_steps": 1}), tmp_path)
+    best = train(city, tiny_run(validation={"every_steps": 1}), tmp_path).best
     torch.testing.assert_close(weights(best), seen[2], rtol=0, atol=0)
     torch.testing.assert_close(weights(tmp_path / "last.ckpt"), seen[4], rtol=0, atol=0)
     assert any((seen[2][name] != seen[4][name]).any() for name in seen[2])
@@ -102,10 +104,15 @@ def test_the_cosine_schedule_warms_up_and_ends_at_zero(step, share, rate):
     assert learning_rate(settings, RunState(step=step), share) == pytest.approx(rate)
 
 
-def test_the_clock_ends_a_run_with_a_validation(city, tiny_run, logged, tmp_path):
-    train(city, tiny_run(trainer={"max_steps": 1000, "max_minutes": 1e-6}), tmp_path)
-    assert list(logged(tmp_path, "val/score")) in ([0], [0, 1])
-    assert read_checkpoint(tmp_path / "last.ckpt")["training"]["state"]["step"] <= 1
+def test_the_clock_ends_a_run_with_a_validation(city, tiny_run, logged, monkeypatch, tmp_path):
+    steps, step = [], RetrievalModule.training_step
+    monkeypatch.setattr(
+        RetrievalModule, "training_step", lambda self, batch: steps.append(1) or step(self, batch)
+    )
+    monkeypatch.setattr(supervisor, "time", SimpleNamespace(monotonic=lambda: 20.0 * len(steps)))
+    train(city, tiny_run(trainer={"max_steps": 1000, "max_minutes": 1}), tmp_path)
+    assert list(logged(tmp_path, "val/score")) == [0, 3]
+    assert read_checkpoint(tmp_path / "last.ckpt")["training"]["state"]["step"] == 3
 
 
 def test_a_step_averages_its_accumulated_batches(city, tiny_run, logged, monkeypatch, tmp_path):

@@ -17,7 +17,7 @@ from pit30m_retrieval.errors import UserError
 from pit30m_retrieval.frames.table import FrameTable
 from pit30m_retrieval.frames.table_io import make_table
 from pit30m_retrieval.progress import progress
-from pit30m_retrieval.settings import Settings
+from pit30m_retrieval.settings import FROM_CONF, Settings
 
 log = logging.getLogger(__name__)
 
@@ -38,15 +38,15 @@ def _as_list(value: Any) -> Any:
 Patterns = Annotated[tuple[str, ...], BeforeValidator(_as_list)]
 
 
-class TripSettings(Settings):
+class TripSettings(Settings, conf="data/_trips"):
     """The lists hold trips' names, in which `*` stands for any text."""
 
-    trips: Patterns | None = None
-    train_trips: Patterns | None = None
-    map_trips: Patterns | None = None
-    map_share: Annotated[float, Field(gt=0, lt=1)] | None = None
-    spacing_m: PositiveFloat | None = None
-    keep_unposed: bool = False
+    trips: Patterns | None = FROM_CONF
+    train_trips: Patterns | None = FROM_CONF
+    map_trips: Patterns | None = FROM_CONF
+    map_share: Annotated[float, Field(gt=0, lt=1)] | None = FROM_CONF
+    spacing_m: PositiveFloat | None = FROM_CONF
+    keep_unposed: bool = FROM_CONF
 
     @model_validator(mode="after")
     def _one_map(self) -> Self:

@@ -9,10 +9,11 @@ from pit30m_retrieval.datasets.common.calibration import read_camera_yaml
 from pit30m_retrieval.datasets.common.folders import find_folders, local_path, trip_name, walk
 from pit30m_retrieval.datasets.common.trips import Trip
 from pit30m_retrieval.frames.table import FrameTable
+from pit30m_retrieval.settings import FROM_CONF
 
 
-class ReaderSettings(TripSettings):
-    camera: str = "cam0"
+class ReaderSettings(TripSettings, conf="data/euroc"):
+    camera: str = FROM_CONF
 
 
 def recognises(path: str) -> bool:

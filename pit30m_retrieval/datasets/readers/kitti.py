@@ -32,15 +32,16 @@ from pit30m_retrieval.frames.parsing.number_rows import read_number_rows
 from pit30m_retrieval.frames.table import FrameTable, Sensor
 from pit30m_retrieval.frames.trajectories import read_trajectory
 from pit30m_retrieval.geometry.poses import R_LIDAR_CAMERA, invert_pose, make_pose
+from pit30m_retrieval.settings import FROM_CONF
 
 log = logging.getLogger(__name__)
 
 _CAMERAS = ("image_2", "image_0", "image_3", "image_1")  # colour and left first
 
 
-class ReaderSettings(TripSettings):
-    camera: Literal["image_0", "image_1", "image_2", "image_3"] | None = None
-    pose_of: Sensor | None = None
+class ReaderSettings(TripSettings, conf="data/kitti"):
+    camera: Literal["image_0", "image_1", "image_2", "image_3"] | None = FROM_CONF
+    pose_of: Sensor | None = FROM_CONF
 
 
 def recognises(path: str) -> bool:

@@ -9,7 +9,7 @@ from pit30m_retrieval.datasets.common.folders import find_folders, local_path, p
 from pit30m_retrieval.datasets.common.trips import Trip, make_trip
 from pit30m_retrieval.errors import UserError
 from pit30m_retrieval.frames.table import FrameTable
-from pit30m_retrieval.settings import Settings
+from pit30m_retrieval.settings import FROM_CONF, Settings
 
 log = logging.getLogger(__name__)
 
@@ -18,9 +18,9 @@ _IN_HOUSE_SETS = ("business", "residential", "university")
 _IN_HOUSE_RUNS_EACH = 5
 
 
-class ReaderSettings(Settings):
-    test_set: Literal["oxford", "university", "residential", "business"] = "oxford"
-    train_sets: tuple[Literal["oxford", "university", "residential"], ...] = ("oxford",)
+class ReaderSettings(Settings, conf="data/oxford"):
+    test_set: Literal["oxford", "university", "residential", "business"] = FROM_CONF
+    train_sets: tuple[Literal["oxford", "university", "residential"], ...] = FROM_CONF
 
 
 def recognises(path: str) -> bool:

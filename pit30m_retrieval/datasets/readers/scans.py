@@ -28,6 +28,7 @@ from pit30m_retrieval.frames.parsing.number_rows import read_number_rows
 from pit30m_retrieval.frames.table import FrameTable
 from pit30m_retrieval.frames.trajectories import Trajectory, read_trajectory
 from pit30m_retrieval.geometry.poses import R_LIDAR_CAMERA, invert_pose, make_pose
+from pit30m_retrieval.settings import FROM_CONF
 
 log = logging.getLogger(__name__)
 
@@ -41,11 +42,11 @@ _TIME_IN_NAME = re.compile(r"(?<!\d)(\d{10}|\d{13}|\d{16}|\d{19})(?:([._])(\d{1,
 _MIN_TRAVEL_M = 20.0
 
 
-class ReaderSettings(TripSettings):
-    poses: str | None = None
-    pose_axes: Literal["lidar", "camera"] | None = None
-    max_gap_s: PositiveFloat = 1.0
-    lidar_format: str | None = None
+class ReaderSettings(TripSettings, conf="data/scans"):
+    poses: str | None = FROM_CONF
+    pose_axes: Literal["lidar", "camera"] | None = FROM_CONF
+    max_gap_s: PositiveFloat = FROM_CONF
+    lidar_format: str | None = FROM_CONF
 
 
 def recognises(path: str) -> bool:

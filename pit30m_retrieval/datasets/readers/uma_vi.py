@@ -16,6 +16,7 @@ from pit30m_retrieval.datasets.common.folders import (
 from pit30m_retrieval.datasets.common.trips import Trip
 from pit30m_retrieval.errors import UserError
 from pit30m_retrieval.frames.table import FrameTable
+from pit30m_retrieval.settings import FROM_CONF
 
 # Each stereo rig has a calibration of its own, in which its cameras are cam0 and cam1.
 _RIGS = {
@@ -26,9 +27,9 @@ _RIGS = {
 }
 
 
-class ReaderSettings(TripSettings):
-    camera: Literal["cam0", "cam1", "cam2", "cam3"] = "cam0"
-    calibration: str | None = None
+class ReaderSettings(TripSettings, conf="data/uma_vi"):
+    camera: Literal["cam0", "cam1", "cam2", "cam3"] = FROM_CONF
+    calibration: str | None = FROM_CONF
 
 
 def recognises(path: str) -> bool:

@@ -15,7 +15,7 @@ from pit30m_retrieval.evaluation.navigation.simulator import Sense
 from pit30m_retrieval.evaluation.pose_metrics import pose_errors, summarise_poses
 from pit30m_retrieval.frames.table import FrameTable
 from pit30m_retrieval.progress import progress
-from pit30m_retrieval.settings import Settings
+from pit30m_retrieval.settings import FROM_CONF, Settings
 from pit30m_retrieval.simulation.conditions import WEATHERS
 
 NAVIGATION_FORMAT_VERSION = 1
@@ -23,18 +23,16 @@ NAVIGATION_FORMAT_VERSION = 1
 _RECALL_PRESET = "visual_localization"
 
 
-class NavigationSettings(Settings):
-    seed: NonNegativeInt = 0
-    route_length_m: Annotated[float, Field(ge=5)] | None = None
+class NavigationSettings(Settings, conf="navigate"):
+    seed: NonNegativeInt = FROM_CONF
+    route_length_m: Annotated[float, Field(ge=5)] | None = FROM_CONF
     sensors: Annotated[tuple[Literal["camera", "lidar", "both"], ...], Field(min_length=1)] = (
-        "camera",
-        "lidar",
-        "both",
+        FROM_CONF
     )
-    light_steps: tuple[Annotated[int, Field(ge=0, le=30)], ...] = tuple(range(11))
-    weathers: tuple[str, ...] = ("overcast", "rain", "fog", "snow", "dusk")
-    delays_s: tuple[PositiveFloat, ...] = (0.2, 0.5, 1.0)
-    repeats: PositiveInt = 3
+    light_steps: tuple[Annotated[int, Field(ge=0, le=30)], ...] = FROM_CONF
+    weathers: tuple[str, ...] = FROM_CONF
+    delays_s: tuple[PositiveFloat, ...] = FROM_CONF
+    repeats: PositiveInt = FROM_CONF
     drive: DriveSettings = DriveSettings()
 
     @field_validator("weathers")

@@ -9,7 +9,7 @@ import numpy as np
 from pydantic import Field, NonNegativeFloat, PositiveFloat
 
 from pit30m_retrieval.evaluation.navigation.pose_filter import Fix, PoseFilter
-from pit30m_retrieval.settings import Settings
+from pit30m_retrieval.settings import FROM_CONF, Settings
 from pit30m_retrieval.simulation.streets import Route
 from pit30m_retrieval.simulation.vehicle import STEP_S, RouteProgress, Vehicle, WheelOdometry
 
@@ -20,16 +20,16 @@ Locate = Callable[[np.ndarray, float], Fix | None]
 _MIN_PROGRESS_M = 1.0
 
 
-class DriveSettings(Settings):
-    speed_m_s: Annotated[float, Field(ge=0.5, le=15)] = 4.0
-    fix_hz: Annotated[float, Field(gt=0, le=1 / STEP_S)] = 2.0
-    gate_m: PositiveFloat = 20.0
-    crash_m: Annotated[float, Field(ge=0.5, le=4)] = 1.5
-    drift_share: NonNegativeFloat = 0.085
-    drift_deg_per_m: NonNegativeFloat = 0.4
-    delay_s: NonNegativeFloat = 0.2
-    correct_delay: bool = True
-    accepted_only: bool = True
+class DriveSettings(Settings, conf="navigate.drive"):
+    speed_m_s: Annotated[float, Field(ge=0.5, le=15)] = FROM_CONF
+    fix_hz: Annotated[float, Field(gt=0, le=1 / STEP_S)] = FROM_CONF
+    gate_m: PositiveFloat = FROM_CONF
+    crash_m: Annotated[float, Field(ge=0.5, le=4)] = FROM_CONF
+    drift_share: NonNegativeFloat = FROM_CONF
+    drift_deg_per_m: NonNegativeFloat = FROM_CONF
+    delay_s: NonNegativeFloat = FROM_CONF
+    correct_delay: bool = FROM_CONF
+    accepted_only: bool = FROM_CONF
 
 
 @dataclass(frozen=True)

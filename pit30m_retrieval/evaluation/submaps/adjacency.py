@@ -5,21 +5,22 @@ theirs.
 """
 
 from collections.abc import Sequence
+from typing import Annotated
 
 import numpy as np
 from pydantic import Field, NonNegativeFloat
 from scipy.spatial import KDTree
 
 from pit30m_retrieval.geometry.alignment import angle_between_deg
-from pit30m_retrieval.settings import Settings
+from pit30m_retrieval.settings import FROM_CONF, Settings
 
 _FRAMES_PER_QUERY = 64
 
 
-class CombinedRule(Settings):
-    time_s: NonNegativeFloat = 2.0
-    relax_time: float = Field(10.0, ge=1)
-    relax_descriptor: float = Field(2.0, ge=1)
+class CombinedRule(Settings, conf="merge_submaps.combined"):
+    time_s: NonNegativeFloat = FROM_CONF
+    relax_time: Annotated[float, Field(ge=1)] = FROM_CONF
+    relax_descriptor: Annotated[float, Field(ge=1)] = FROM_CONF
 
     def distances(self, time_s: np.ndarray, descriptor: np.ndarray) -> np.ndarray:
         """The descriptor threshold from which each pair is adjacent; 0 if time alone suffices."""

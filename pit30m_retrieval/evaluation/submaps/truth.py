@@ -1,6 +1,7 @@
 """Ground truth for a broken run, and judging merges by it."""
 
 from dataclasses import dataclass
+from typing import Annotated
 
 import numpy as np
 from pydantic import Field, PositiveFloat
@@ -13,16 +14,16 @@ from pit30m_retrieval.frames.trajectories import Trajectory
 from pit30m_retrieval.geometry.alignment import Similarity, align_poses, angle_between_deg
 from pit30m_retrieval.localization.merging.links import Merge
 from pit30m_retrieval.localization.merging.run import BrokenRun
-from pit30m_retrieval.settings import Settings
+from pit30m_retrieval.settings import FROM_CONF, Settings
 
 _ANGLE_DEG = {"image": 45.0, "lidar": 180.0}
 
 
-class TruthSettings(Settings):
-    radius_m: PositiveFloat = 5.0
-    angle_deg: float | None = Field(None, gt=0, le=180)
-    max_error_m: PositiveFloat = 2.0
-    max_error_deg: PositiveFloat = 10.0
+class TruthSettings(Settings, conf="merge_submaps.truth"):
+    radius_m: PositiveFloat = FROM_CONF
+    angle_deg: Annotated[float | None, Field(gt=0, le=180)] = FROM_CONF
+    max_error_m: PositiveFloat = FROM_CONF
+    max_error_deg: PositiveFloat = FROM_CONF
 
 
 @dataclass(frozen=True, eq=False)

@@ -18,7 +18,7 @@ from pit30m_retrieval.geometry.alignment import (
     distance_along,
     spanned_dimensions,
 )
-from pit30m_retrieval.settings import Settings
+from pit30m_retrieval.settings import FROM_CONF, Settings
 
 log = logging.getLogger(__name__)
 
@@ -34,11 +34,11 @@ STATISTICS = {
 _MIN_PAIRS_TO_ALIGN = 3
 
 
-class TrajectorySettings(Settings):
-    align: Literal["none", "se3", "sim3"] = "se3"
-    max_time_gap_s: NonNegativeFloat = 0.01
-    rpe_step: PositiveInt = 1
-    end_segments_s: PositiveFloat | None = None
+class TrajectorySettings(Settings, conf="trajectory"):
+    align: Literal["none", "se3", "sim3"] = FROM_CONF
+    max_time_gap_s: NonNegativeFloat = FROM_CONF
+    rpe_step: PositiveInt = FROM_CONF
+    end_segments_s: PositiveFloat | None = FROM_CONF
 
 
 @dataclass(frozen=True, eq=False)

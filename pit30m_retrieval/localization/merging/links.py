@@ -2,25 +2,25 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Self
+from typing import Annotated, Self
 
 import numpy as np
 from pydantic import Field, NonNegativeFloat, PositiveFloat, PositiveInt, model_validator
 
 from pit30m_retrieval.geometry.alignment import align_points, angle_between_deg
 from pit30m_retrieval.geometry.poses import invert_pose, make_pose
-from pit30m_retrieval.settings import Settings
+from pit30m_retrieval.settings import FROM_CONF, Settings
 
 
-class MergeSettings(Settings):
-    partners: PositiveInt = 10
-    attempts: PositiveInt = 4
-    checks: PositiveInt = 8
-    min_links: int = Field(3, ge=2)
-    spacing_m: PositiveFloat = 2.0
-    tolerance_m: PositiveFloat = 0.5
-    tolerance_deg: PositiveFloat = 5.0
-    drift_percent: NonNegativeFloat = 3.0
+class MergeSettings(Settings, conf="merge_submaps.merge"):
+    partners: PositiveInt = FROM_CONF
+    attempts: PositiveInt = FROM_CONF
+    checks: PositiveInt = FROM_CONF
+    min_links: Annotated[int, Field(ge=2)] = FROM_CONF
+    spacing_m: PositiveFloat = FROM_CONF
+    tolerance_m: PositiveFloat = FROM_CONF
+    tolerance_deg: PositiveFloat = FROM_CONF
+    drift_percent: NonNegativeFloat = FROM_CONF
 
     @model_validator(mode="after")
     def _check_counts(self) -> Self:

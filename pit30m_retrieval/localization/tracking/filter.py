@@ -7,7 +7,7 @@ from scipy.spatial.transform import Rotation
 
 from pit30m_retrieval.localization.hypotheses import Hypotheses, Verdict
 from pit30m_retrieval.localization.tracking.tracks import Tracks
-from pit30m_retrieval.settings import Settings, Share
+from pit30m_retrieval.settings import FROM_CONF, Settings, Share
 
 _MAX_TRACKS = 60
 _MOVED = 0.01  # the chance, at each frame, that the past says nothing about the present
@@ -23,9 +23,9 @@ _FULL_SUPPORT = 0.3
 _USEFUL_SIGMA_M = 5.0
 
 
-class TrackSettings(Settings):
-    enabled: bool = False
-    min_confidence: Share = 0.8
+class TrackSettings(Settings, conf="_localizing.track"):
+    enabled: bool = FROM_CONF
+    min_confidence: Share = FROM_CONF
 
 
 class TrackFilter:

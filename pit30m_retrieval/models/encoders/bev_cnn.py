@@ -9,13 +9,14 @@ from pit30m_retrieval.errors import UserError
 from pit30m_retrieval.models.families.cnn import CnnEncoder, CnnSettings
 from pit30m_retrieval.models.layers.pooling import in_float32
 from pit30m_retrieval.models.preprocessing.bev import BevGrid
+from pit30m_retrieval.settings import FROM_CONF
 
 _LAYOUT_SIDE = 4
 
 
-class EncoderSettings(CnnSettings):
+class EncoderSettings(CnnSettings, conf="model/bev_resnet50"):
     grid: BevGrid
-    layout_weight: PositiveFloat | None = None
+    layout_weight: PositiveFloat | None = FROM_CONF
 
 
 class BevCnn(CnnEncoder):

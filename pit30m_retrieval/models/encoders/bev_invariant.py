@@ -16,12 +16,13 @@ from torch.nn import functional
 from pit30m_retrieval.models.encoder import Encoder
 from pit30m_retrieval.models.encoders import spectral
 from pit30m_retrieval.models.preprocessing.polar_spectrum import angular_harmonics
+from pit30m_retrieval.settings import FROM_CONF
 
 
-class EncoderSettings(spectral.EncoderSettings):
-    widths: Annotated[tuple[PositiveInt, ...], Field(min_length=1)] = (16, 16, 8)
-    learned_harmonics: PositiveInt = 12
-    learned_weight: PositiveFloat = 0.35
+class EncoderSettings(spectral.EncoderSettings, conf="model/bev_invariant"):
+    widths: Annotated[tuple[PositiveInt, ...], Field(min_length=1)] = FROM_CONF
+    learned_harmonics: PositiveInt = FROM_CONF
+    learned_weight: PositiveFloat = FROM_CONF
 
 
 class RingConvolution(nn.Sequential):

@@ -8,14 +8,15 @@ from pydantic import Field, PositiveInt, model_validator
 from pit30m_retrieval.models.families.bag_of_features import SiftVlad, VladSettings
 from pit30m_retrieval.models.layers.dense_sift import dense_sift
 from pit30m_retrieval.models.preprocessing.images import ImageSize, ResizeImage
+from pit30m_retrieval.settings import FROM_CONF
 
 _LUMA = (0.299, 0.587, 0.114)
 
 
-class EncoderSettings(VladSettings):
+class EncoderSettings(VladSettings, conf="model/densevlad"):
     image_size: ImageSize
-    bins_px: Annotated[tuple[PositiveInt, ...], Field(min_length=1)] = (4, 6, 8, 10)
-    stride_px: PositiveInt = 2
+    bins_px: Annotated[tuple[PositiveInt, ...], Field(min_length=1)] = FROM_CONF
+    stride_px: PositiveInt = FROM_CONF
 
     @model_validator(mode="after")
     def _check_patches_fit(self) -> Self:

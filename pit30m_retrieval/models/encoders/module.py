@@ -9,25 +9,23 @@ from torch.nn import functional
 from pit30m_retrieval.errors import UserError
 from pit30m_retrieval.models.encoder import Encoder
 from pit30m_retrieval.models.preprocessing.images import (
-    IMAGENET_MEAN,
-    IMAGENET_STD,
     ImageSize,
     ResizeImage,
     standardise,
 )
 from pit30m_retrieval.models.preprocessing.point_sets import PointSet
-from pit30m_retrieval.settings import Settings
+from pit30m_retrieval.settings import FROM_CONF, Settings
 from pit30m_retrieval.targets import instantiate
 
 RUNS_CODE = True
 
 
-class EncoderSettings(Settings):
+class EncoderSettings(Settings, conf="model/module"):
     network: dict[str, Any]
-    sensor: Literal["image", "lidar"] = "image"
-    image_size: ImageSize = (322, 322)
-    pixel_mean: tuple[float, float, float] = IMAGENET_MEAN
-    pixel_std: tuple[float, float, float] = IMAGENET_STD
+    sensor: Literal["image", "lidar"] = FROM_CONF
+    image_size: ImageSize = FROM_CONF
+    pixel_mean: tuple[float, float, float] = FROM_CONF
+    pixel_std: tuple[float, float, float] = FROM_CONF
     points: PointSet = PointSet()
 
 

@@ -12,17 +12,17 @@ from pit30m_retrieval.models.layers.pooling import NetVlad
 from pit30m_retrieval.models.layers.published_netvlad import read_published
 from pit30m_retrieval.models.layers.whitening import Whitening
 from pit30m_retrieval.models.preprocessing.images import ImageSize, ResizeImage
-from pit30m_retrieval.settings import Settings
+from pit30m_retrieval.settings import FROM_CONF, Settings
 
 _CLUSTERS = 64
 _WHITENING_SIZE = 4096
 _CONV5_1 = "features.24"
 
 
-class EncoderSettings(Settings):
+class EncoderSettings(Settings, conf="model/netvlad_oob"):
     weights: str
     image_size: ImageSize
-    fine_tune: bool = False
+    fine_tune: bool = FROM_CONF
 
 
 class PublishedNetVladEncoder(Encoder):

@@ -14,14 +14,15 @@ from pit30m_retrieval.models.families.pointnet import (
     PointNetVladSettings,
 )
 from pit30m_retrieval.models.layers import point_groups
+from pit30m_retrieval.settings import FROM_CONF
 
 # Radius in the normalised cloud, neighbours, layer widths.
 _SCALES = ((0.1, 16, (16, 16, 32)), (0.2, 32, (32, 32, 64)), (0.4, 64, (32, 64, 64)))
 
 
-class EncoderSettings(PointNetVladSettings):
-    centres: Annotated[int, Field(ge=3)] = 256
-    score_dropout: Annotated[float, Field(ge=0, lt=1)] = 0.0
+class EncoderSettings(PointNetVladSettings, conf="model/pcan"):
+    centres: Annotated[int, Field(ge=3)] = FROM_CONF
+    score_dropout: Annotated[float, Field(ge=0, lt=1)] = FROM_CONF
 
     @model_validator(mode="after")
     def _check_enough_points(self) -> Self:

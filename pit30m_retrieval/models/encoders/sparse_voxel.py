@@ -13,17 +13,17 @@ from pit30m_retrieval.models.encoder import Encoder
 from pit30m_retrieval.models.layers.pooling import GeM, in_float32
 from pit30m_retrieval.models.layers.sparse_layers import load_spconv
 from pit30m_retrieval.models.preprocessing.point_sets import PointSet
-from pit30m_retrieval.settings import Settings
+from pit30m_retrieval.settings import FROM_CONF, Settings
 
 _TOTAL_STRIDE = 8
 _MAX_CELLS = 2**31 - 1  # spconv numbers a batch's cells in 32 bits
 
 
-class EncoderSettings(Settings):
+class EncoderSettings(Settings, conf="model/sparse_voxel"):
     points: PointSet = PointSet()
-    voxel_size: Annotated[float, Field(ge=0.005, le=0.25)] = 0.01  # in the normalised cloud
-    widths: tuple[PositiveInt, PositiveInt, PositiveInt] = (32, 64, 64)
-    descriptor_size: PositiveInt = 256
+    voxel_size: Annotated[float, Field(ge=0.005, le=0.25)] = FROM_CONF  # in the normalised cloud
+    widths: tuple[PositiveInt, PositiveInt, PositiveInt] = FROM_CONF
+    descriptor_size: PositiveInt = FROM_CONF
 
 
 class Convolution(nn.Module):

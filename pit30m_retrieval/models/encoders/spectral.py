@@ -8,12 +8,12 @@ from torch.nn import functional
 
 from pit30m_retrieval.models.encoder import Encoder
 from pit30m_retrieval.models.preprocessing.polar_spectrum import PolarSpectrum, angular_harmonics
-from pit30m_retrieval.settings import Settings
+from pit30m_retrieval.settings import FROM_CONF, Settings
 
 
-class EncoderSettings(Settings):
-    spectrum: PolarSpectrum = PolarSpectrum(pixels=128, radii=64, angles=96)
-    harmonics: Annotated[int, Field(ge=1)] = 24
+class EncoderSettings(Settings, conf="model/spectral"):
+    spectrum: PolarSpectrum = PolarSpectrum()
+    harmonics: Annotated[int, Field(ge=1)] = FROM_CONF
 
 
 class Spectral(Encoder):

@@ -8,14 +8,15 @@ import torch
 from pydantic import PositiveInt
 
 from pit30m_retrieval.models.families.bag_of_features import SIFT_SIZE, SiftVlad, VladSettings
+from pit30m_retrieval.settings import FROM_CONF
 
 # A quarter of OpenCV's default, so that fog and dusk leave keypoints too.
 _CONTRAST_THRESHOLD = 0.01
 
 
-class EncoderSettings(VladSettings):
-    longest_side: PositiveInt = 1024
-    keypoints: PositiveInt = 2000
+class EncoderSettings(VladSettings, conf="model/vlad"):
+    longest_side: PositiveInt = FROM_CONF
+    keypoints: PositiveInt = FROM_CONF
 
 
 @dataclass(frozen=True)

@@ -10,16 +10,16 @@ from pit30m_retrieval.models.encoder import Encoder, SampleFrames
 from pit30m_retrieval.models.layers.pooling import in_float32, vlad
 from pit30m_retrieval.models.layers.vocabulary import draw_features, find_centres
 from pit30m_retrieval.models.layers.whitening import Whitening
-from pit30m_retrieval.settings import Settings
+from pit30m_retrieval.settings import FROM_CONF, Settings
 
 SIFT_SIZE = 128
 
 
-class VladSettings(Settings):
-    clusters: Annotated[int, Field(ge=2)] = 128
-    vocabulary_frames: PositiveInt = 1000
-    vocabulary_features_per_frame: PositiveInt = 200
-    whitening_size: PositiveInt | None = None
+class VladSettings(Settings, conf="model/_vlad"):
+    clusters: Annotated[int, Field(ge=2)] = FROM_CONF
+    vocabulary_frames: PositiveInt = FROM_CONF
+    vocabulary_features_per_frame: PositiveInt = FROM_CONF
+    whitening_size: PositiveInt | None = FROM_CONF
 
 
 class SiftVlad(Encoder):

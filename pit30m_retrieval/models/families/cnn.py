@@ -12,23 +12,23 @@ from pit30m_retrieval.models.layers.backbones.catalogue import build_backbone
 from pit30m_retrieval.models.layers.pooling import NetVlad, PoolingName, build_pooling, in_float32
 from pit30m_retrieval.models.layers.vocabulary import draw_features
 from pit30m_retrieval.models.layers.whitening import Whitening
-from pit30m_retrieval.settings import Settings
+from pit30m_retrieval.settings import FROM_CONF, Settings
 
 _KMEANS_FRAMES = 500
 _KMEANS_FEATURES_PER_FRAME = 100
 
 
-class CnnSettings(Settings):
+class CnnSettings(Settings, conf="model/_cnn"):
     backbone: str
-    stages: Annotated[int, Field(ge=1, le=4)] = 4
-    weights: str | None = None
-    pooling: PoolingName = "average"
-    clusters: Annotated[int, Field(ge=2)] = 64
-    descriptor_size: PositiveInt | None = None
-    batch_norm: bool = False
-    whitening_size: PositiveInt | None = None
-    soft_whitening: PositiveFloat | None = None
-    train_from: str | None = None
+    stages: Annotated[int, Field(ge=1, le=4)] = FROM_CONF
+    weights: str | None = FROM_CONF
+    pooling: PoolingName = FROM_CONF
+    clusters: Annotated[int, Field(ge=2)] = FROM_CONF
+    descriptor_size: PositiveInt | None = FROM_CONF
+    batch_norm: bool = FROM_CONF
+    whitening_size: PositiveInt | None = FROM_CONF
+    soft_whitening: PositiveFloat | None = FROM_CONF
+    train_from: str | None = FROM_CONF
 
 
 class CnnEncoder(Encoder):

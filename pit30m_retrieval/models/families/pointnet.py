@@ -11,19 +11,19 @@ from torch.nn import functional
 from pit30m_retrieval.models.encoder import Encoder
 from pit30m_retrieval.models.layers.pooling import in_float32, vlad
 from pit30m_retrieval.models.preprocessing.point_sets import PointSet
-from pit30m_retrieval.settings import Settings
+from pit30m_retrieval.settings import FROM_CONF, Settings
 
 
-class PointNetSettings(Settings):
+class PointNetSettings(Settings, conf="model/pointnet_max"):
     points: PointSet = PointSet()
-    feature_size: Annotated[int, Field(ge=8)] = 1024
-    descriptor_size: PositiveInt = 256
-    transforms: bool = True
-    batch_norm: bool = False
+    feature_size: Annotated[int, Field(ge=8)] = FROM_CONF
+    descriptor_size: PositiveInt = FROM_CONF
+    transforms: bool = FROM_CONF
+    batch_norm: bool = FROM_CONF
 
 
-class PointNetVladSettings(PointNetSettings):
-    clusters: PositiveInt = 64
+class PointNetVladSettings(PointNetSettings, conf="model/pointnetvlad"):
+    clusters: PositiveInt = FROM_CONF
 
 
 class PerPoint(nn.Sequential):

@@ -10,13 +10,13 @@ from pydantic import PositiveFloat, PositiveInt, model_validator
 
 from pit30m_retrieval.models.encoder import UnusableReadingError
 from pit30m_retrieval.models.preprocessing.point_sets import NORMALISED_EXTENT
-from pit30m_retrieval.settings import Settings
+from pit30m_retrieval.settings import FROM_CONF, Settings
 
 MAX_VOXELS = 2**28
 _FEW_COLUMNS = 40
 
 
-class BevGrid(Settings):
+class BevGrid(Settings, conf="model/bev_resnet50.grid"):
     """A voxel grid centred on the sensor. Every cell includes its lower bounds only."""
 
     length_m: PositiveFloat  # along x
@@ -25,7 +25,7 @@ class BevGrid(Settings):
     z_min_m: float
     z_max_m: float
     slices: PositiveInt
-    value: Literal["intensity", "occupancy"] = "intensity"
+    value: Literal["intensity", "occupancy"] = FROM_CONF
 
     @model_validator(mode="after")
     def _check_size(self) -> Self:

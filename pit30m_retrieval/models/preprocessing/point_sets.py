@@ -7,7 +7,7 @@ from pydantic import PositiveFloat, PositiveInt
 from pit30m_retrieval.geometry.ground import remove_ground
 from pit30m_retrieval.geometry.voxels import first_rows
 from pit30m_retrieval.models.encoder import UnusableReadingError
-from pit30m_retrieval.settings import Settings
+from pit30m_retrieval.settings import FROM_CONF, Settings
 
 _MIN_POINTS = 16
 # A turn about z carries the corners of a normalised cloud out to the square root of 2.
@@ -16,10 +16,10 @@ _VOXEL_GROWTH = 1.25
 _FINEST_VOXEL = 0.002
 
 
-class PointSet(Settings):
-    count: PositiveInt = 4096
-    range_m: PositiveFloat = 40.0
-    ground_tolerance_m: PositiveFloat | None = 0.5
+class PointSet(Settings, conf="model/_points.points"):
+    count: PositiveInt = FROM_CONF
+    range_m: PositiveFloat = FROM_CONF
+    ground_tolerance_m: PositiveFloat | None = FROM_CONF
 
     def __call__(self, points: np.ndarray) -> torch.Tensor:
         """(count, 3). The sensor stays the origin, and the scale stays metric."""

@@ -16,7 +16,7 @@ from pydantic import Field, PositiveFloat
 from pit30m_retrieval.geometry.ground import is_flat, remove_ground
 from pit30m_retrieval.geometry.voxels import first_in_each_voxel, label_voxels
 from pit30m_retrieval.models.encoder import UnusableReadingError
-from pit30m_retrieval.settings import Settings
+from pit30m_retrieval.settings import FROM_CONF, Settings
 
 _VOXEL_M = 0.4
 _FULL_COLUMN_VOXELS = 10
@@ -27,11 +27,11 @@ _LOWEST_FREQUENCY, _HIGHEST_FREQUENCY = 0.04, 0.9  # of the highest that the pix
 _Count = Annotated[int, Field(ge=8, le=1024)]
 
 
-class PolarSpectrum(Settings):
-    range_m: Annotated[PositiveFloat, Field(le=500)] = 30.0
-    pixels: _Count = 96
-    radii: _Count = 48
-    angles: _Count = 64
+class PolarSpectrum(Settings, conf="model/spectral.spectrum"):
+    range_m: Annotated[PositiveFloat, Field(le=500)] = FROM_CONF
+    pixels: _Count = FROM_CONF
+    radii: _Count = FROM_CONF
+    angles: _Count = FROM_CONF
 
     def __call__(self, points: np.ndarray) -> torch.Tensor:
         """(radii, angles) float32 with a mean of 1."""

@@ -3,15 +3,16 @@
 import torch
 from pydantic import PositiveFloat
 
+from pit30m_retrieval.settings import FROM_CONF
 from pit30m_retrieval.training.loss import Distance, Loss, PositiveChoice, Tuples
 
 
-class BatchHard(Loss):
+class BatchHard(Loss, conf="loss/batch_hard"):
     needs_negatives = False
 
-    margin: PositiveFloat = 0.2
-    distance: Distance = "plain"
-    positive: PositiveChoice = "farthest"
+    margin: PositiveFloat = FROM_CONF
+    distance: Distance = FROM_CONF
+    positive: PositiveChoice = FROM_CONF
 
     def __call__(self, tuples: Tuples) -> torch.Tensor:
         usable = tuples.is_positive.any(dim=1) & tuples.is_negative.any(dim=1)

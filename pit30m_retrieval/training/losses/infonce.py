@@ -4,13 +4,14 @@ import torch
 from pydantic import PositiveFloat
 from torch.nn import functional
 
+from pit30m_retrieval.settings import FROM_CONF
 from pit30m_retrieval.training.loss import Loss, Tuples
 
 
-class InfoNce(Loss):
+class InfoNce(Loss, conf="loss/infonce"):
     needs_negatives = False
 
-    temperature: PositiveFloat = 0.07
+    temperature: PositiveFloat = FROM_CONF
 
     def __call__(self, tuples: Tuples) -> torch.Tensor:
         usable = tuples.is_positive.any(dim=1) & tuples.is_negative.any(dim=1)

@@ -3,16 +3,17 @@
 import torch
 from pydantic import PositiveFloat
 
+from pit30m_retrieval.settings import FROM_CONF
 from pit30m_retrieval.training.loss import Distance, Loss, PositiveChoice, Tuples, distance
 
 
-class LazyQuadruplet(Loss):
+class LazyQuadruplet(Loss, conf="loss/lazy_quadruplet"):
     needs_extra_negative = True
 
-    margin: PositiveFloat = 0.5
-    second_margin: PositiveFloat = 0.2
-    distance: Distance = "squared"
-    positive: PositiveChoice = "closest"
+    margin: PositiveFloat = FROM_CONF
+    second_margin: PositiveFloat = FROM_CONF
+    distance: Distance = FROM_CONF
+    positive: PositiveChoice = FROM_CONF
 
     def __call__(self, tuples: Tuples) -> torch.Tensor:
         to_positive = tuples.positive_distance(self.distance, self.positive)

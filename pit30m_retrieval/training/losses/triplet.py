@@ -3,13 +3,14 @@
 import torch
 from pydantic import PositiveFloat
 
+from pit30m_retrieval.settings import FROM_CONF
 from pit30m_retrieval.training.loss import Distance, Loss, PositiveChoice, Tuples, distance
 
 
-class Triplet(Loss):
-    margin: PositiveFloat = 0.5
-    distance: Distance = "plain"
-    positive: PositiveChoice = "closest"
+class Triplet(Loss, conf="loss/triplet"):
+    margin: PositiveFloat = FROM_CONF
+    distance: Distance = FROM_CONF
+    positive: PositiveChoice = FROM_CONF
 
     def __call__(self, tuples: Tuples) -> torch.Tensor:
         to_positive = tuples.positive_distance(self.distance, self.positive)

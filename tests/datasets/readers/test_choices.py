@@ -1,22 +1,9 @@
-import importlib
-
 import pytest
-import yaml
 
-from pit30m_retrieval.conf_folder import CONF_DIR, group_choices
+from pit30m_retrieval.conf_folder import group_choices
 from pit30m_retrieval.errors import UserError
 
 NATIVE = [name for name in group_choices("data") if name not in ("table", "pit30m")]
-
-
-@pytest.mark.parametrize("name", NATIVE)
-def test_the_yaml_defaults_are_the_python_defaults(name):
-    written = yaml.safe_load((CONF_DIR / "data" / f"{name}.yaml").read_text())
-    if written.pop("defaults", None):
-        written |= yaml.safe_load((CONF_DIR / "data" / "_trips.yaml").read_text())
-    assert [written.pop(key) for key in ("reader", "path", "split")] == [name, None, None]
-    module = importlib.import_module(f"pit30m_retrieval.datasets.readers.{name}")
-    assert written == module.ReaderSettings().model_dump(mode="json")
 
 
 @pytest.mark.parametrize("name", NATIVE)

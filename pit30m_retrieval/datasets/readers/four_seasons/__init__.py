@@ -38,6 +38,7 @@ from pit30m_retrieval.frames.parsing.pose_layouts import FOUR_SEASONS
 from pit30m_retrieval.frames.table import FrameTable
 from pit30m_retrieval.frames.trajectories import from_rows
 from pit30m_retrieval.geometry import geodesy, poses
+from pit30m_retrieval.settings import FROM_CONF
 
 log = logging.getLogger(__name__)
 
@@ -46,8 +47,8 @@ _IMAGE_FOLDERS = ("undistorted_images", "distorted_images")
 _MAX_FIX_AGE_S = 0.5
 
 
-class ReaderSettings(TripSettings):
-    camera: Literal["cam0", "cam1"] = "cam0"
+class ReaderSettings(TripSettings, conf="data/four_seasons"):
+    camera: Literal["cam0", "cam1"] = FROM_CONF
 
 
 def recognises(path: str) -> bool:

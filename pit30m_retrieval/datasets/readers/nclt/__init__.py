@@ -30,6 +30,7 @@ from pit30m_retrieval.frames.nearest_time import nearest_time
 from pit30m_retrieval.frames.parsing.number_rows import read_number_rows
 from pit30m_retrieval.frames.table import FrameTable
 from pit30m_retrieval.frames.trajectories import Trajectory
+from pit30m_retrieval.settings import FROM_CONF
 
 log = logging.getLogger(__name__)
 
@@ -39,8 +40,8 @@ _MAX_FIX_AGE_S = 1.0
 _FIRST_MODE_WITH_FIX = 2
 
 
-class ReaderSettings(TripSettings):
-    camera: Annotated[int, Field(ge=0, le=5)] | None = None
+class ReaderSettings(TripSettings, conf="data/nclt"):
+    camera: Annotated[int, Field(ge=0, le=5)] | None = FROM_CONF
 
 
 def recognises(path: str) -> bool:

@@ -19,10 +19,11 @@ from pit30m_retrieval.datasets.common.trips import Trip
 from pit30m_retrieval.datasets.readers.photos.exif import read_tags
 from pit30m_retrieval.frames.table import FrameTable
 from pit30m_retrieval.progress import progress
+from pit30m_retrieval.settings import FROM_CONF
 
 
-class ReaderSettings(TripSettings):
-    gps_as_prior: bool = False
+class ReaderSettings(TripSettings, conf="data/photos"):
+    gps_as_prior: bool = FROM_CONF
 
 
 def recognises(path: str) -> bool:

@@ -19,7 +19,7 @@ from pit30m_retrieval.frames.sensors.blank import BLANK_COLUMN
 from pit30m_retrieval.frames.storage.access import PIT30M_BUCKET, is_url
 from pit30m_retrieval.frames.table import SENSORS, STANDARD_COLUMNS, FrameTable, Sensor
 from pit30m_retrieval.frames.table_io import make_table
-from pit30m_retrieval.settings import Settings
+from pit30m_retrieval.settings import FROM_CONF, Settings
 
 logger = logging.getLogger(__name__)
 
@@ -27,16 +27,16 @@ _BLANK_ABOVE = 250.0  # the dataset's authors' test for a white image
 _FOLDERS_LOOKED_AT = 50
 
 
-class ReaderSettings(Settings):
-    sensors: Literal["image", "lidar", "both"] | None = None
-    camera: str = layout.PAPER_CAMERA
-    logs: PositiveInt | Annotated[tuple[str, ...], Field(min_length=1)] | None = None
-    every: PositiveInt = 1
-    split_by: Literal["trip", "area"] | None = "trip"
-    queries: PositiveInt = 10_000
-    seed: Annotated[int, Field(ge=0, lt=2**63)] = 0
-    size: splits.Size = "full"
-    refresh: bool = False
+class ReaderSettings(Settings, conf="data/pit30m"):
+    sensors: Literal["image", "lidar", "both"] | None = FROM_CONF
+    camera: str = FROM_CONF
+    logs: PositiveInt | Annotated[tuple[str, ...], Field(min_length=1)] | None = FROM_CONF
+    every: PositiveInt = FROM_CONF
+    split_by: Literal["trip", "area"] | None = FROM_CONF
+    queries: PositiveInt = FROM_CONF
+    seed: Annotated[int, Field(ge=0, lt=2**63)] = FROM_CONF
+    size: splits.Size = FROM_CONF
+    refresh: bool = FROM_CONF
 
     @field_validator("logs", mode="before")
     @classmethod

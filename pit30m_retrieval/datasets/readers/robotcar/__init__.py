@@ -15,18 +15,18 @@ from pit30m_retrieval.datasets.readers.robotcar.push_broom import SUBMAP_LENGTH_
 from pit30m_retrieval.errors import UserError
 from pit30m_retrieval.frames.table import FrameTable
 from pit30m_retrieval.progress import progress
-from pit30m_retrieval.settings import Settings
+from pit30m_retrieval.settings import FROM_CONF, Settings
 
 log = logging.getLogger(__name__)
 
 _TRAIN_SPACING_M = 10.0
 
 
-class ReaderSettings(Settings):
-    trips: Patterns | None = None
-    benchmark: str | None = None
-    train: bool = True
-    intensity_max: PositiveFloat = 1024.0
+class ReaderSettings(Settings, conf="data/robotcar"):
+    trips: Patterns | None = FROM_CONF
+    benchmark: str | None = FROM_CONF
+    train: bool = FROM_CONF
+    intensity_max: PositiveFloat = FROM_CONF
 
 
 def recognises(path: str) -> bool:

@@ -19,6 +19,7 @@ from pit30m_retrieval.frames.nearest_time import nearest_time
 from pit30m_retrieval.frames.table import FrameTable, Sensor
 from pit30m_retrieval.frames.trajectories import read_trajectory
 from pit30m_retrieval.geometry.poses import R_LIDAR_CAMERA, make_pose
+from pit30m_retrieval.settings import FROM_CONF
 
 log = logging.getLogger(__name__)
 
@@ -28,15 +29,15 @@ _BODY_FRAME = "base_link"
 _T_BODY_CAMERA = make_pose(R_LIDAR_CAMERA, np.zeros(3))
 
 
-class ReaderSettings(TripSettings):
-    lidar_topic: str | None = None
-    image_topic: str | None = None
-    pose_topic: str | None = None
-    gps_topic: str | None = None
-    poses: str | None = None
-    pose_of: Sensor | None = None
-    gps_as_prior: bool = False
-    max_gap_s: PositiveFloat = 1.0
+class ReaderSettings(TripSettings, conf="data/rosbag"):
+    lidar_topic: str | None = FROM_CONF
+    image_topic: str | None = FROM_CONF
+    pose_topic: str | None = FROM_CONF
+    gps_topic: str | None = FROM_CONF
+    poses: str | None = FROM_CONF
+    pose_of: Sensor | None = FROM_CONF
+    gps_as_prior: bool = FROM_CONF
+    max_gap_s: PositiveFloat = FROM_CONF
 
 
 def recognises(path: str) -> bool:

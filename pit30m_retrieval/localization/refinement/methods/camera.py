@@ -4,7 +4,7 @@ import logging
 from dataclasses import replace
 from functools import lru_cache, partial
 from pathlib import Path
-from typing import Literal, Self
+from typing import Annotated, Literal, Self
 
 from pydantic import Field, PositiveInt, model_validator
 
@@ -19,7 +19,7 @@ from pit30m_retrieval.localization.refinement.views.map_view import LAYOUT_VERSI
 from pit30m_retrieval.localization.refinement.views.matching import Matcher, match_nearest
 from pit30m_retrieval.localization.refinement.views.partners import CovisibleFinder, can_triangulate
 from pit30m_retrieval.localization.refinement.views.triangulation import Depths, triangulate
-from pit30m_retrieval.settings import Settings, Share
+from pit30m_retrieval.settings import FROM_CONF, Settings, Share
 
 log = logging.getLogger(__name__)
 
@@ -35,16 +35,16 @@ _NO_MAP_POINTS = (
 )
 
 
-class RefinerSettings(Settings):
-    features: Literal["rootsift", "xfeat", "aliked"] = "rootsift"
-    matcher: Literal["nearest", "lightglue"] = "nearest"
-    weights: Path | None = None
-    matcher_weights: Path | None = None
-    device: str = "auto"
-    keypoints: int | None = Field(None, ge=16, le=16384)
-    longest_side: int = Field(1024, ge=64, le=4096)
-    candidates: PositiveInt = 25
-    min_confidence: Share = 0.5
+class RefinerSettings(Settings, conf="refine/camera"):
+    features: Literal["rootsift", "xfeat", "aliked"] = FROM_CONF
+    matcher: Literal["nearest", "lightglue"] = FROM_CONF
+    weights: Path | None = FROM_CONF
+    matcher_weights: Path | None = FROM_CONF
+    device: str = FROM_CONF
+    keypoints: Annotated[int | None, Field(ge=16, le=16384)] = FROM_CONF
+    longest_side: Annotated[int, Field(ge=64, le=4096)] = FROM_CONF
+    candidates: PositiveInt = FROM_CONF
+    min_confidence: Share = FROM_CONF
 
     @model_validator(mode="after")
     def _check_combination(self) -> Self:

@@ -19,15 +19,15 @@ from pit30m_retrieval.localization.refinement.scans.registration import Matcher
 from pit30m_retrieval.localization.refinement.scans.scan import Scan
 from pit30m_retrieval.localization.refinement.scans.trials import Trial, try_places
 from pit30m_retrieval.localization.refinement.store import Geometry
-from pit30m_retrieval.settings import Settings, Share
+from pit30m_retrieval.settings import FROM_CONF, Settings, Share
 
 _CACHED_SCANS = 256
 _SIGMA_CELLS, _POLISHED_SIGMA_CELLS, _SLIDING_SIGMA_CELLS = 1.0, 0.25, 12.0
 
 
-class RefinerSettings(Settings):
-    min_confidence: Share = 0.5
-    max_searches: PositiveInt = 16
+class RefinerSettings(Settings, conf="refine/lidar"):
+    min_confidence: Share = FROM_CONF
+    max_searches: PositiveInt = FROM_CONF
 
 
 class LidarRefiner(Refiner):
