@@ -109,7 +109,7 @@ def _train_and_test(job: TrainJob) -> TrainingResult:
     trained = train(table, job, job.output_dir, job.overwrite, record)
     if not job.trainer.fast_dev_run:
         log.info("The best validation was at step %d: %s", trained.best_step, trained.best)
-    tests = {}
+    tests: dict[str, Scores] = {}
     with TemporaryMaps(job.output_dir) as maps:
         for mode in job.test_searches:
             if scores := evaluate_and_save(job.test_job(trained.best, table, mode), maps):

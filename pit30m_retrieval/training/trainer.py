@@ -77,6 +77,8 @@ def build_trainer(
             # A user's network may hold layers that it never runs.
             find_unused_parameters=runs_code(supervisor.settings.model),
         )
+    has_bar = any(isinstance(callback, ProgressBar) for callback in supervisor.callbacks)
+    quiet: dict[str, Any] = {"enable_progress_bar": has_bar, "enable_model_summary": False}
     try:
         trainer = Trainer(
             accelerator=settings.device.type,
@@ -98,8 +100,7 @@ def build_trainer(
             logger=loggers or False,
             default_root_dir=supervisor.folder.path,
             use_distributed_sampler=False,
-            **{"enable_progress_bar": _has_bar(supervisor), "enable_model_summary": False}
-            | arguments,
+            **quiet | arguments,
         )
     except (MisconfigurationException, TypeError, ValueError) as error:
         raise UserError(f"trainer: {' '.join(str(error).split())}") from error
@@ -108,10 +109,6 @@ def build_trainer(
         profiler.filename = profiler.filename or "profile"
         profiler.dirpath = profiler.dirpath or supervisor.folder.path
     return trainer
-
-
-def _has_bar(supervisor: Supervisor) -> bool:
-    return any(isinstance(callback, ProgressBar) for callback in supervisor.callbacks)
 
 
 @contextmanager
