@@ -41,7 +41,9 @@ class RunFolder:
         content = read_checkpoint(self.last)
         if not content["training"]:
             raise UserError(f"{self.last} holds no training state to resume; {remedy}")
-        saved = self._released_settings() | content["training"]["identity"]
+        # A model's setting that the run left out still stands, at its default, in the checkpoint.
+        model = {k: v for k, v in flatten(content["model"], "model.") if k in self._identity}
+        saved = model | self._released_settings() | content["training"]["identity"]
         if changed := first_difference(saved, self._identity):
             raise UserError(f"{self.path} holds a run that differs in {changed}; {remedy}")
         if (before := content["training"].get("ranks")) not in (None, ranks.world_size()):
