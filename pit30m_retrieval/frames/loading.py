@@ -18,7 +18,8 @@ from pit30m_retrieval.frames.sensors.images import (
 )
 from pit30m_retrieval.frames.storage import limits
 from pit30m_retrieval.frames.storage.access import error_reason, read_bytes, without_query
-from pit30m_retrieval.frames.table import INTRINSICS, Sensor
+from pit30m_retrieval.frames.table import CLOUD_TRANSFORM, INTRINSICS, Sensor
+from pit30m_retrieval.geometry.poses import make_pose, rotations_from_quaternions
 
 __all__ = [
     "CLOUD_PARSERS",
@@ -69,13 +70,27 @@ def _load_points(frame: Mapping[str, Any]) -> np.ndarray:
     with _reading(frame, "lidar") as location:
         content = read_bytes(location, limits.MAX_FRAME_BYTES)
         if m_per_px := frame.get("bev_m_per_px"):
-            points = points_from_bev(decode_image(content)[0], m_per_px)
+            cloud, intensity_max = points_from_bev(decode_image(content)[0], m_per_px), None
         else:
             parse = CLOUD_PARSERS[_cloud_format(location, frame.get("lidar_format"))]
-            points = as_points(parse(content), frame.get("intensity_max"))
+            cloud, intensity_max = parse(content), frame.get("intensity_max")
+        points = as_points(cloud, intensity_max, _cloud_transform(frame))
         if not len(points):
             raise UserError("it holds no valid points")
     return points
+
+
+def _cloud_transform(frame: Mapping[str, Any]) -> np.ndarray | None:
+    """`T_sensor_file`. Empty cells stand for no shift and no turn."""
+    values = np.array([frame.get(name) for name in CLOUD_TRANSFORM], dtype=float)
+    if np.isnan(values).all():
+        return None
+    shift, quaternion = np.nan_to_num(values[:3]), values[3:]
+    if np.isnan(quaternion).all():
+        return make_pose(np.eye(3), shift)
+    if not abs(np.linalg.norm(quaternion) - 1) < 0.01:
+        raise UserError("its `cloud_qx` to `cloud_qw` are not a quaternion of unit length")
+    return make_pose(rotations_from_quaternions(quaternion[None])[0], shift)
 
 
 def _cloud_format(location: str, named_format: str | None) -> str:

@@ -17,10 +17,12 @@ SENSORS: tuple[Sensor, ...] = ("image", "lidar")
 QUATERNION = ("qx", "qy", "qz", "qw")
 INTRINSICS = ("fx", "fy", "cx", "cy")
 DISTORTION = ("k1", "k2", "p1", "p2", "k3", "k4", "k5", "k6")  # in OpenCV's order
+# `T_sensor_file`, for clouds that are not saved in the sensor's own frame.
+CLOUD_TRANSFORM = tuple(f"cloud_{name}" for name in ("x", "y", "z", *QUATERNION))
 TEXT_COLUMNS = (*SENSORS, "trip", "split", "role", "distortion_model")
 NUMBER_COLUMNS = (
     *("x", "y", "z", *QUATERNION, "yaw_deg", "gps_x", "gps_y"),
-    *(*INTRINSICS, *DISTORTION, "bev_m_per_px"),
+    *(*INTRINSICS, *DISTORTION, "bev_m_per_px", *CLOUD_TRANSFORM),
 )
 STANDARD_COLUMNS = (*TEXT_COLUMNS, "timestamp_ns", *NUMBER_COLUMNS)
 

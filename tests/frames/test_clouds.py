@@ -172,3 +172,22 @@ def test_real_sweeps(real_data):
     assert not sweep("nclt_scans/scans/0.pcd")[:, 3].any()
     with pytest.raises(UnreadableFrameError, match="lidar_format"):
         sweep("formats/nclt/2012-01-15/velodyne_sync/1326652795280148.bin")
+
+
+def test_a_cloud_in_world_coordinates_is_moved_before_it_is_narrowed(tmp_path):
+    world = [[585_000.001, 4_477_002.002, 301.0], [0, 0, 0], [584_997.0, 4_477_000.0, 300.0]]
+    np.save(tmp_path / "a.npy", world)
+    # The sensor stands at (585000, 4477000, 300) and faces north.
+    shift = {"cloud_x": -4_477_000.0, "cloud_y": 585_000.0, "cloud_z": -300.0}
+    turn = {"cloud_qx": 0.0, "cloud_qy": 0.0, "cloud_qz": -(0.5**0.5), "cloud_qw": 0.5**0.5}
+    points = load_reading({"lidar": str(tmp_path / "a.npy"), **shift, **turn}, "lidar")
+    np.testing.assert_allclose(points[:, :3], [[2.002, -0.001, 1], [0, 3, 0]], atol=1e-6)
+
+
+def test_a_cloud_may_be_turned_alone_but_not_by_half_a_quaternion(tmp_path):
+    np.save(tmp_path / "a.npy", [[1.0, 2, 3]])
+    frame = {"lidar": str(tmp_path / "a.npy"), "cloud_qx": 1.0, "cloud_qy": 0.0}
+    with pytest.raises(UnreadableFrameError, match="unit length"):
+        load_reading(frame, "lidar")
+    points = load_reading(frame | {"cloud_qz": 0.0, "cloud_qw": 0.0}, "lidar")
+    assert points.tolist() == [[1, -2, -3, 0]]

@@ -19,16 +19,21 @@ _KITTI_POINT_BYTES = 16
 _NCLT_POINT = np.dtype([("xyz", "<u2", 3), ("intensity", "u1"), ("laser", "u1")])
 
 
-def as_points(array: ArrayLike, intensity_max: float | None = None) -> np.ndarray:
+def as_points(
+    array: ArrayLike, intensity_max: float | None = None, T_sensor_file: np.ndarray | None = None
+) -> np.ndarray:
     """(N, 3), (N, 4 or more) or records with x, y, z fields to (N, 4) float32.
 
     Points that are not finite are dropped. Intensity is divided by `intensity_max`: by default
     255 for uint8, 65535 for uint16, and otherwise the first of 1, 255 and 65535 that holds it.
+    `T_sensor_file` is applied in float64, so that world coordinates keep their precision.
     """
     axes, intensity = _split_fields(np.asarray(array))
     limits.check_limit(len(axes[0]), limits.MAX_CLOUD_POINTS, "points")
     points = np.zeros((len(axes[0]), 4), dtype=np.float32)
     with np.errstate(over="ignore", invalid="ignore"):
+        if T_sensor_file is not None:
+            axes = _moved(axes, T_sensor_file)
         for position, values in enumerate(axes if intensity is None else [*axes, intensity]):
             points[:, position] = values
     if not np.isfinite(points).all():
@@ -132,6 +137,12 @@ def _split_fields(cloud: np.ndarray) -> tuple[list[np.ndarray], np.ndarray | Non
             f"not {cloud.dtype} of {cloud.shape}"
         )
     return list(cloud.T[:3]), cloud[:, 3] if cloud.shape[1] > 3 else None
+
+
+def _moved(axes: list[np.ndarray], T_sensor_file: np.ndarray) -> list[np.ndarray]:
+    xyz = np.array(axes, dtype=np.float64)
+    xyz[:, ~xyz.any(axis=0)] = np.nan  # a driver's mark for no return must not become a point
+    return list(T_sensor_file[:3, :3] @ xyz + T_sensor_file[:3, 3:])
 
 
 def _within_range(points: np.ndarray) -> np.ndarray:
