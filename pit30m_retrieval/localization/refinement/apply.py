@@ -79,10 +79,12 @@ def as_intrinsics(
 def read_for_refining(
     frame: dict[str, Any], sensor: Sensor, loader: LoaderSettings
 ) -> Reading | None:
+    given = frame.get("gps_z")
+    height_m = float(given) if isinstance(given, int | float) and np.isfinite(given) else None
     try:
         if sensor == "image":
-            return Reading(*load_image_with_intrinsics(frame))
-        return Reading(load_reading(frame, sensor))
+            return Reading(*load_image_with_intrinsics(frame), height_m=height_m)
+        return Reading(load_reading(frame, sensor), height_m=height_m)
     except UnreadableFrameError as error:
         if loader.on_unreadable == "stop":
             raise UserError(f"{error} (loader.on_unreadable=skip goes on without it)") from error

@@ -15,6 +15,7 @@ from pit30m_retrieval.localization.refinement.store import Geometry, GeometrySto
 class Reading:
     values: np.ndarray  # (H, W, 3) uint8 RGB, or (N, 4) float32 points
     intrinsics: np.ndarray | None = None  # (3, 3)
+    height_m: float | None = None  # a rough prior on the sensor's z, in the map's coordinates
 
 
 class Refiner(ABC):
