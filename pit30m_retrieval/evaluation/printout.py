@@ -4,6 +4,8 @@ import math
 from collections.abc import Mapping, Sequence
 from typing import Any
 
+from pit30m_retrieval.localization.estimates import PROBLEM_PREFIX
+
 _COUNTED = {
     "empty_neighbourhood": "queries had no map frame near their GPS fix, and count as misses",
     "global_fallback": "queries had no map frame near their GPS fix, and were searched globally",
@@ -81,7 +83,9 @@ def reference_rows(results: Mapping[str, Any]) -> dict[str, Any]:
 
 
 def format_counts(counts: Mapping[str, int]) -> list[str]:
-    return [f"{counts[key]} {meaning}" for key, meaning in _COUNTED.items() if counts.get(key)]
+    problems = {key: f"queries have a {key}" for key in counts if key.startswith(PROBLEM_PREFIX)}
+    meanings = _COUNTED | problems
+    return [f"{counts[key]} {meaning}" for key, meaning in meanings.items() if counts.get(key)]
 
 
 def format_rows(rows: Mapping[str, Mapping[str, Any]]) -> str:

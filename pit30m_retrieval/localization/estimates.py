@@ -1,5 +1,6 @@
 """What the localizer answers, for one frame and for many."""
 
+from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass, field, fields
 from enum import StrEnum
@@ -9,6 +10,9 @@ import numpy as np
 from pit30m_retrieval.frames.table import Sensor
 from pit30m_retrieval.geometry.poses import R_LIDAR_CAMERA, yaw_of
 from pit30m_retrieval.localization.hypotheses import Hypotheses, Verdict
+
+PROBLEM_PREFIX = "problem: "  # of a count's name
+_PROBLEMS_COUNTED = 5
 
 
 class Outcome(StrEnum):
@@ -33,6 +37,7 @@ class Estimate:
     registered: bool  # whether geometry gave the pose; otherwise it is a map frame's
     sensor: Sensor  # whose axes the pose is in
     hypotheses: Hypotheses = field(repr=False)
+    problem: str | None = None  # the cause, where the input is at fault
 
     @classmethod
     def of(cls, verdict: Verdict, sensor: Sensor, outcome: str) -> "Estimate":
@@ -42,7 +47,7 @@ class Estimate:
 
     @property
     def verdict(self) -> Verdict:
-        return Verdict(self.hypotheses, self.confidence, self.accepted)
+        return Verdict(self.hypotheses, self.confidence, self.accepted, self.problem)
 
     @property
     def xy(self) -> np.ndarray:
@@ -62,6 +67,7 @@ class Estimates:
     registered: np.ndarray
     source: np.ndarray  # in a fusion, the localizer whose map the candidates are from
     hypotheses: np.ndarray  # of `Hypotheses`, which are empty where nothing has asked for them
+    problem: np.ndarray  # of text or None
 
     @classmethod
     def unanswered(cls, count: int, candidates: int, outcome: Outcome) -> "Estimates":
@@ -75,6 +81,7 @@ class Estimates:
             registered=np.zeros(count, dtype=bool),
             source=np.zeros(count, dtype=int),
             hypotheses=np.full(count, Hypotheses.none(), dtype=object),
+            problem=np.full(count, None, dtype=object),
         )
 
     @property
@@ -90,7 +97,14 @@ class Estimates:
             outcome.value: int((self.outcome == outcome.value).sum()) for outcome in Outcome
         }
         flags = {"accepted": int(self.accepted.sum()), "registered": int(self.registered.sum())}
-        return flags | outcomes
+        problems = Counter(filter(None, self.problem)).most_common(_PROBLEMS_COUNTED)
+        return flags | outcomes | {PROBLEM_PREFIX + text: count for text, count in problems}
+
+    def refuse(self, problem: str) -> None:
+        """Keep the guesses, but leave nothing that fusion or tracking could come to trust."""
+        self.confidence[:], self.accepted[:], self.problem[:] = 0, False, problem
+        for found in self.hypotheses:
+            found.support[:] = 0
 
     def put(self, rows: np.ndarray | Sequence[int], others: "Estimates") -> None:
         for column in fields(self):
@@ -100,11 +114,12 @@ class Estimates:
         return Estimates(*(getattr(self, column.name)[rows] for column in fields(self)))
 
     def verdict(self, row: int) -> Verdict:
-        return Verdict(self.hypotheses[row], float(self.confidence[row]), bool(self.accepted[row]))
+        confidence, accepted = float(self.confidence[row]), bool(self.accepted[row])
+        return Verdict(self.hypotheses[row], confidence, accepted, self.problem[row])
 
     def adopt(self, row: int, verdict: Verdict) -> None:
         """Answer with the verdict's first hypothesis, and rank the candidates as it does."""
-        found = verdict.hypotheses
+        found, self.problem[row] = verdict.hypotheses, verdict.problem
         if not len(found):
             return
         distance_of = dict(zip(self.candidates[row], self.distances[row], strict=True))
@@ -130,4 +145,5 @@ class Estimates:
             registered=bool(self.registered[row]),
             sensor=sensor,
             hypotheses=self.hypotheses[row],
+            problem=self.problem[row],
         )

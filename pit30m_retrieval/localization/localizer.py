@@ -1,7 +1,9 @@
 """The localizer: a database, the encoder that made it, and how to search and refine."""
 
+import logging
 from collections.abc import Iterable, Iterator, Mapping
 from itertools import islice
+from numbers import Real
 from pathlib import Path
 from typing import Any
 
@@ -18,11 +20,14 @@ from pit30m_retrieval.frames.loading import as_image, as_points
 from pit30m_retrieval.frames.table import FrameTable, Sensor
 from pit30m_retrieval.localization.estimates import Estimate, Estimates, Outcome
 from pit30m_retrieval.localization.map_encoder import encoder_of
+from pit30m_retrieval.localization.map_verdict import map_problem
 from pit30m_retrieval.localization.refinement.apply import as_intrinsics, refine_frames, refine_one
 from pit30m_retrieval.localization.refinement.choice import build_refiner, kept_refinement
 from pit30m_retrieval.localization.refinement.refiner import Reading, Refiner
 from pit30m_retrieval.localization.retrieval import SearchSettings, add_hypotheses, retrieve
 from pit30m_retrieval.models.encoder import Encoder, UnusableReadingError
+
+log = logging.getLogger(__name__)
 
 # A global search reads the whole map, so queries are searched many at a time.
 _QUERIES_PER_SEARCH = 2048
@@ -48,6 +53,9 @@ class Localizer:
         self.refiner = refiner
         self.name = encoder.name if encoder else "descriptors"
         self.sensor = encoder.sensor if encoder else _sensor_of(database)
+        self.map_problem = map_problem(database)
+        if self.map_problem:
+            log.warning("no answer from %s will be accepted: %s", database.path, self.map_problem)
 
     @classmethod
     def open(
@@ -79,14 +87,18 @@ class Localizer:
         points: ArrayLike | None = None,
         gps: ArrayLike | None = None,
         intrinsics: ArrayLike | None = None,
+        height_m: float | None = None,
     ) -> Estimate:
         """Localize one frame.
 
         `image` is (H, W, 3) RGB or (H, W) grey. `points` is (N, 3) or (N, 4) in the sensor's
         frame. `gps` is (x, y) in the map's coordinates, and restricts the search. `intrinsics` is
         (fx, fy, cx, cy) or a camera matrix; by default, that of a map image of the same size.
+        `height_m` is the sensor's rough z on the map, with which refinement tells storeys apart.
         """
         assert self.encoder is not None
+        if height_m is not None and not (isinstance(height_m, Real) and np.isfinite(height_m)):
+            raise UserError(f"height_m must be a finite number of metres, not {height_m!r}")
         gps_xy = None if gps is None else as_positions(gps, "gps", single_row=True)
         values = _reading(self.sensor, image, points, f"this map was made with {self.name}, which")
         try:
@@ -101,8 +113,11 @@ class Localizer:
                 values = _reading(self.refiner.sensor, image, points, "the refinement")
             if len(retrieved := found.hypotheses[0]):
                 nearest = self.database.frames_at(retrieved.rows[:1])
-                reading = Reading(values, as_intrinsics(intrinsics, values, nearest))
+                matrix = as_intrinsics(intrinsics, values, nearest)
+                reading = Reading(values, matrix, height_m=height_m)
                 found.adopt(0, refine_one(self.refiner, reading, retrieved, self.sensor))
+        if self.map_problem:
+            found.refuse(self.map_problem)
         return found.one(0, self.sensor)
 
     def embed_frames(self, queries: FrameTable, loader: LoaderSettings) -> Embedded:
@@ -130,6 +145,8 @@ class Localizer:
             estimates.put(rows, found)
         if self.refiner:
             refine_frames(self.refiner, queries, estimates, self.sensor, loader)
+        if self.map_problem:
+            estimates.refuse(self.map_problem)
         return estimates
 
 

@@ -37,6 +37,7 @@ def prediction_columns(answers: Answers, queries: FrameTable) -> pa.Table:
         "accepted": estimates.accepted,
         "registered": estimates.registered,
         "outcome": pa.array(estimates.outcome, pa.string()),
+        "problem": pa.array(estimates.problem, pa.string()),
     }
     if len(sensors) > 1:
         columns["sensor"] = pa.array(np.take(sensors, estimates.source), mask=match_index < 0)

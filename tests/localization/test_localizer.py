@@ -1,4 +1,5 @@
 import csv
+import json
 from dataclasses import replace
 
 import numpy as np
@@ -132,3 +133,23 @@ def test_a_map_in_degrees_is_answered_in_degrees_too(benchmark, tmp_path):
     np.testing.assert_array_equal(read_table(path).xy[0], frames.xy[0])
     with pytest.raises(UserError, match="EPSG:32618, and the map into EPSG:32617"):
         localizer.localize_frames(make_table(queries, "queries", crs="EPSG:32618"), LOADER)
+
+
+@pytest.mark.parametrize("passed", [True, None, False])
+def test_nothing_is_accepted_from_a_map_that_failed_its_test(
+    benchmark, maps, passed, tmp_path, monkeypatch, caplog
+):
+    check, attachment = tmp_path / "check.json", Database.attachment
+    check.write_text(json.dumps({"passed": passed, "problem": "the clouds are upside down"}))
+    monkeypatch.setattr(
+        Database,
+        "attachment",
+        lambda self, name: check if name == "map-check.json" else attachment(self, name),
+    )
+    localizer, frames = Localizer.open(maps / "lidar"), benchmark[0].take(np.arange(2))
+    estimate = localizer.localize(**reading(frames.row(0), "lidar"))
+    row = save_predictions(localizer, frames, tmp_path / "predictions.csv")[0]
+    failed = passed is False
+    assert estimate.accepted == (row["accepted"].lower() == "true") == (not failed)
+    assert (estimate.problem or "") == row["problem"] == "the clouds are upside down" * failed
+    assert ("upside down" in caplog.text) == failed
