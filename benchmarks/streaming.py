@@ -25,9 +25,10 @@ from PIL import Image
 
 sys.path.insert(0, str(Path(__file__).resolve().parents[1]))  # for the tests' server and logs
 
+from tests.datasets.pit30m import made_up_logs
+
 from pit30m_retrieval.datasets.source import DataSource
 from pit30m_retrieval.frames.table_io import make_table
-from tests.datasets.pit30m import made_up_logs
 from tests.loopback_s3 import serve
 
 FRAMES = 640

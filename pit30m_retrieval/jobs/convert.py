@@ -11,6 +11,7 @@ from pit30m_retrieval.datamodules.stream import LoaderSettings
 from pit30m_retrieval.datasets.source import DataSource
 from pit30m_retrieval.distributed.launch import Hardware
 from pit30m_retrieval.errors import UserError, import_extra
+from pit30m_retrieval.files.results import check_results, remove_results
 from pit30m_retrieval.frames.splits import query_frames
 from pit30m_retrieval.localization.localizer import require_gps, require_same_coordinates
 from pit30m_retrieval.localization.map_encoder import encoder_of
@@ -42,6 +43,7 @@ def run(job: ConvertJob) -> str:
 
 
 def _to_onnx(job: ConvertJob) -> str:
+    check_results(job.output_dir, "convert to=onnx")
     if job.checkpoint and not job.database:
         encoder = load_encoder(job.checkpoint, job.trust_code)
     elif job.database and not job.checkpoint:
@@ -61,8 +63,14 @@ def _to_hloc(job: ConvertJob) -> str:
     if job.descriptors and job.data is None:
         raise UserError("descriptors= are those of the queries; add their table as data.path=")
     import_extra("h5py", "hloc")
+    check_results(
+        job.output_dir, "convert to=hloc", ("queries.txt", "pairs.txt") if job.data else ()
+    )
     database = Database.open(job.database)
     queries = _queries(job, job.data, database) if job.data else None
+    if queries is None:
+        hloc.name_frames(database, None, job.image_root)  # fail while the earlier files are there
+    remove_results(job.output_dir, "convert to=hloc")
     root = hloc.write_files(job.output_dir, database, queries, job.image_root)
     return f"Wrote hloc's files to {job.output_dir}; their names are relative to {root}"
 

@@ -7,11 +7,11 @@ from pit30m_retrieval.config.record import write_config
 from pit30m_retrieval.distributed.launch import launch
 from pit30m_retrieval.evaluation.evaluate import EvalSettings, evaluate
 from pit30m_retrieval.evaluation.scoring import Evaluation, Scores
-from pit30m_retrieval.files import require_writable
+from pit30m_retrieval.files.results import check_results, pose_files, remove_results
 from pit30m_retrieval.localization.predictions import PoseFormat, write_poses
 from pit30m_retrieval.mapping.temporary import TemporaryMaps
 from pit30m_retrieval.report.settings import LoggerSettings, ReportSettings
-from pit30m_retrieval.report.writing import write_report
+from pit30m_retrieval.report.writing import report_files, write_report
 from pit30m_retrieval.settings import OneOrMore, UserPath
 
 
@@ -21,6 +21,11 @@ class EvalJob(EvalSettings):
     report: ReportSettings = ReportSettings()
     logger: LoggerSettings = LoggerSettings()
     note: str | None = None
+
+    def check_output_dir(self) -> None:
+        if self.output_dir:
+            report = report_files(self.report) if self.report.enabled else ()
+            check_results(self.output_dir, "eval", [*pose_files(self.pose_files), *report])
 
 
 def run(job: EvalJob) -> Scores | None:
@@ -33,12 +38,12 @@ def _on_rank(job: EvalJob) -> Scores | None:
 
 
 def evaluate_and_save(job: EvalJob, maps: TemporaryMaps) -> Scores | None:
-    if job.output_dir:
-        require_writable(job.output_dir)
+    job.check_output_dir()
     result = evaluate(job, maps)
     if result and job.note:
         result.metrics["run"]["note"] = job.note
     if result and job.output_dir:
+        remove_results(job.output_dir, "eval")
         result.save(job.output_dir)
         write_config(job.output_dir, "eval", job)
         if isinstance(result, Evaluation) and result.T_world_sensor is not None:

@@ -7,7 +7,7 @@ from pit30m_retrieval.config.record import write_config
 from pit30m_retrieval.distributed import ranks
 from pit30m_retrieval.distributed.launch import launch
 from pit30m_retrieval.errors import UserError
-from pit30m_retrieval.files import require_writable
+from pit30m_retrieval.files.results import check_results, pose_files, remove_results
 from pit30m_retrieval.frames.parsing.csv_output import write_csv
 from pit30m_retrieval.localization.drives import localize_drives
 from pit30m_retrieval.localization.predictions import PoseFormat, prediction_columns, write_poses
@@ -28,12 +28,14 @@ def run(job: LocalizeJob) -> dict[str, int] | None:
 
 
 def _localize(job: LocalizeJob) -> dict[str, int] | None:
+    check_results(job.output_dir, "localize", pose_files(job.pose_files))
     localizers, queries, embedded = job.open_maps()
-    require_writable(job.output_dir)
     answers = localize_drives(localizers, queries, job.loader, job.track, embedded)
     if ranks.rank() > 0:
         return None
-    write_csv(prediction_columns(answers, queries), job.output_dir / "predictions.csv")
+    predictions = prediction_columns(answers, queries)
+    remove_results(job.output_dir, "localize")
+    write_csv(predictions, job.output_dir / "predictions.csv")
     write_config(job.output_dir, "localize", job)
     write_poses(answers.estimates.T_world_sensor, queries, job.output_dir, job.pose_files)
     return {"queries": len(queries), **answers.estimates.counts()}

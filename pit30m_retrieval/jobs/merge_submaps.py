@@ -17,6 +17,7 @@ from pit30m_retrieval.evaluation.submaps.adjacency import CombinedRule
 from pit30m_retrieval.evaluation.submaps.scoring import score_submaps
 from pit30m_retrieval.evaluation.submaps.truth import TruthSettings, find_truth
 from pit30m_retrieval.files import write_json
+from pit30m_retrieval.files.results import check_results, remove_results
 from pit30m_retrieval.frames.table import Sensor
 from pit30m_retrieval.frames.trajectories import read_trajectory
 from pit30m_retrieval.jobs.base import EncoderJob
@@ -47,6 +48,7 @@ class MergeJob(EncoderJob):
 def run(job: MergeJob) -> dict[str, Any] | None:
     require_one_of(job, "checkpoint", "model")
     check_not_overwritten(job.output_dir, job.data.path, job.reference)
+    check_results(job.output_dir, "merge-submaps")
     return launch(partial(_merge, job), job.trainer)
 
 
@@ -62,7 +64,7 @@ def _merge(job: MergeJob) -> dict[str, Any] | None:
     truth = None
     if reference is not None:
         truth = find_truth(broken, reference, encoder.sensor, job.truth, job.max_time_gap_s)
-    job.output_dir.mkdir(parents=True, exist_ok=True)  # fail now if it cannot be written
+    job.output_dir.mkdir(parents=True, exist_ok=True)
     encoded = encode_frames(encoder, broken.placed_frames(), job.loader, "Describing the frames")
     if ranks.rank() > 0:
         return None
@@ -73,7 +75,6 @@ def _merge(job: MergeJob) -> dict[str, Any] | None:
         if merging:
             merges = find_merges(broken, maps, distances, refine, job.merge, job.loader)
             joining = join_submaps(broken, merges, job.merge)
-    write_joined(broken, joining, job.output_dir)
     metrics = score_submaps(broken, distances, job.combined, joining, truth)
     metrics["unreadable_frames"] = int((~encoded.readable).sum())
     metrics["run"] = {
@@ -83,7 +84,9 @@ def _merge(job: MergeJob) -> dict[str, Any] | None:
         **job.model_dump(mode="json", include={"reference", "merge", "combined"}),
         "truth": truth.settings.model_dump() if truth else None,
     }
+    remove_results(job.output_dir, "merge-submaps")
     write_json(job.output_dir / "metrics.json", metrics)
     save_submap_figures(metrics, broken, joining, truth, job.output_dir)
+    write_joined(broken, joining, job.output_dir)  # after the figure, by which it is known again
     write_config(job.output_dir, "merge-submaps", job)
     return metrics

@@ -13,6 +13,12 @@ from pit30m_retrieval.evaluation.navigation.benchmark import NavigationBenchmark
 from pit30m_retrieval.evaluation.navigation.city_simulator import CitySimulator
 from pit30m_retrieval.evaluation.navigation.rig import Rig, physical_sensors
 from pit30m_retrieval.files import write_json
+from pit30m_retrieval.files.results import (
+    check_city,
+    check_results,
+    remove_results,
+    remove_unlisted_frames,
+)
 from pit30m_retrieval.frames.table import FrameTable
 from pit30m_retrieval.frames.table_io import read_table
 from pit30m_retrieval.localization.localizer import Localizer
@@ -50,12 +56,17 @@ class NavigateJob(NavigationSettings):
 
 
 def run(job: NavigateJob) -> dict[str, Any]:
+    used = sorted(physical_sensors(job.sensors))
+    check_results(job.output_dir, "navigate")
+    check_city(
+        job.output_dir, "navigate", "gallery", [f"{name}-map/manifest.json" for name in used]
+    )
     city = City(job.seed, job.blocks)
     gallery = _record_gallery(city, job)
-    used = sorted(physical_sensors(job.sensors))
     localizers = {name: _make_localizer(name, gallery, job) for name in used}
     simulator = CitySimulator(city, Camera(*job.camera.size), Lidar(*job.lidar.size))
     metrics = NavigationBenchmark(Rig(localizers, simulator), job).run()
+    remove_results(job.output_dir, "navigate")
     write_json(job.output_dir / "metrics.json", metrics)
     draw_navigation(metrics, city, job.output_dir)
     write_config(job.output_dir, "navigate", job)
@@ -74,6 +85,7 @@ def _record_gallery(city: City, job: NavigateJob) -> FrameTable:
         image_size=job.camera.size,
         lidar_size=job.lidar.size,
     )
+    remove_unlisted_frames(table)
     return read_table(table)
 
 

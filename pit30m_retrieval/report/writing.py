@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any
 
 from pit30m_retrieval.errors import UserError
 from pit30m_retrieval.files import write_text
+from pit30m_retrieval.files.results import FIGURES, PAGE, check_results, remove_results
 from pit30m_retrieval.report.added_metadata import add_metadata
 from pit30m_retrieval.report.analysis.benchmark import Benchmark, default_names, group_runs
 from pit30m_retrieval.report.analysis.failures import rows_by_interest
@@ -26,10 +27,11 @@ PAGE_NAME = "report.html"
 PAPER_FOLDER = "report"
 COMPARISON_FOLDER = Path("outputs/report")
 
-_TABLES = [f"{PAPER_FOLDER}/table.{suffix}" for suffix in ("md", "csv", "tex")]
-_FIGURES = f"{PAPER_FOLDER}/figure-*.pdf"
-
 LoggerFields = Mapping[str, Any] | Settings | None  # name, project and offline
+
+
+def report_files(settings: ReportSettings) -> tuple[str, ...]:
+    return (*PAGE, *FIGURES) if settings.pdf else PAGE
 
 
 def write_report(
@@ -46,7 +48,7 @@ def write_report(
         evaluation.route_xy,
     )
     run = _remember_choices(run, settings)
-    _remove_stale(folder, PAGE_NAME, *_TABLES, _FIGURES)
+    remove_results(folder, "report")
     try:
         if settings.enabled:
             run = _complete(run, settings)
@@ -70,6 +72,7 @@ def rebuild_report(
         listed = ", ".join(map(str, folders))
         raise UserError(f"names= holds {len(names)} names; give one for each of {listed}")
     output_dir = output_dir or (folders[0] if len(folders) == 1 else COMPARISON_FOLDER)
+    check_results(output_dir, "report", report_files(settings))
     runs = [_complete(load_run(folder), settings) for folder in folders]
     if len(folders) == 1 and output_dir.resolve() == folders[0].resolve():
         save_run(_remember_choices(runs[0], settings), output_dir)
@@ -90,9 +93,10 @@ def _remember_choices(run: Run, settings: ReportSettings) -> Run:
 
 def _publish(benchmarks: list[Benchmark], folder: Path, logger: LoggerFields) -> Path:
     findings, table = [analyse(benchmark) for benchmark in benchmarks], results_table(benchmarks)
-    write_text(folder / PAGE_NAME, render_page(findings, table))
+    page = render_page(findings, table)
+    remove_results(folder, "report")
+    write_text(folder / PAGE_NAME, page)
     write_tables(table, folder / PAPER_FOLDER)
-    _remove_stale(folder, _FIGURES)
     # Importing matplotlib takes longer than writing the page.
     if benchmarks[0].settings.pdf:
         from pit30m_retrieval.report.figures.plots import write_figures
@@ -103,13 +107,6 @@ def _publish(benchmarks: list[Benchmark], folder: Path, logger: LoggerFields) ->
 
         log_to_wandb(findings, table, folder, chosen)
     return folder / PAGE_NAME
-
-
-def _remove_stale(folder: Path, *patterns: str) -> None:
-    """An earlier run's files must not pass for this one's."""
-    for pattern in patterns:
-        for path in folder.glob(pattern):
-            path.unlink()
 
 
 def _short_names(folders: Sequence[Path]) -> list[str]:

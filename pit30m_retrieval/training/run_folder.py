@@ -4,11 +4,16 @@ import json
 import logging
 import shutil
 import uuid
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
 from pit30m_retrieval.distributed import ranks, slurm
 from pit30m_retrieval.errors import UserError
+from pit30m_retrieval.files import explain_full_disk
+from pit30m_retrieval.files.lock import hold_lock
+from pit30m_retrieval.files.results import check_results
 from pit30m_retrieval.frames.splits import TrainingFrames
 from pit30m_retrieval.models.checkpoint import read_checkpoint, save_checkpoint
 from pit30m_retrieval.models.encoder import Encoder
@@ -17,6 +22,27 @@ from pit30m_retrieval.training.identity import first_difference, run_identity
 from pit30m_retrieval.training.settings import TrainingSettings
 
 log = logging.getLogger(__name__)
+
+_LOCK_NAME = ".training.lock"
+_LOST_LOCK_WAIT_S = 180  # twice the lease for which NFS keeps the lock of a machine that has died
+
+
+@contextmanager
+def claim_folder(path: Path) -> Iterator[None]:
+    """Keep other trainings out. All ranks enter, and the first holds the lock for them."""
+    check_results(path, "train")
+    with explain_full_disk(path), ExitStack() as stack:
+        refusal = None
+        if ranks.rank() == 0:
+            busy = f"another training is at work in {path}; stop it, or choose another output_dir"
+            wait_s = _LOST_LOCK_WAIT_S if slurm.may_be_requeued() else 0
+            try:
+                stack.enter_context(hold_lock(path / _LOCK_NAME, busy, wait_s))
+            except UserError as error:
+                refusal = str(error)
+        if refusal := ranks.from_first_rank(refusal):
+            raise UserError(refusal)
+        yield
 
 
 class RunFolder:
@@ -57,7 +83,10 @@ class RunFolder:
     def remove_leftovers(self) -> None:
         """What validation, or a kill in the middle of a write, has left."""
         if ranks.rank() == 0:
-            shutil.rmtree(self.scratch, ignore_errors=True)
+            for temporary_map in self.scratch.glob(".map-*.partial"):
+                shutil.rmtree(temporary_map, ignore_errors=True)
+            with suppress(OSError):
+                self.scratch.rmdir()
             for checkpoint in (self.best, self.last):
                 for partial in self.path.glob(f".{checkpoint.name}.*.partial"):
                     partial.unlink()

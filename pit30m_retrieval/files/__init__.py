@@ -6,9 +6,13 @@ import math
 import os
 import uuid
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
+
+from pit30m_retrieval.errors import UserError
+
+_NO_ROOM = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
 
 
 @contextmanager
@@ -17,12 +21,43 @@ def write_aside(path: Path) -> Iterator[Path]:
     path.parent.mkdir(parents=True, exist_ok=True)
     aside = path.with_name(f".{path.name}.{uuid.uuid4().hex[:8]}.partial")
     try:
-        yield aside
-        with aside.open("rb+") as written:
-            os.fsync(written.fileno())
-        aside.replace(path)
+        with explain_full_disk(path):
+            yield aside
+            with aside.open("rb+") as written:
+                os.fsync(written.fileno())
+            aside.replace(path)
+    except OSError as error:
+        if str(error.filename) == str(aside):  # a name that the user has never seen
+            raise OSError(error.errno, error.strerror, str(path)) from error
+        raise
     finally:
-        aside.unlink(missing_ok=True)
+        with suppress(OSError):
+            aside.unlink()
+
+
+@contextmanager
+def explain_full_disk(path: Path) -> Iterator[None]:
+    """Name `path` in the error, which libraries pass on without a name, or under one of theirs."""
+    try:
+        yield
+    except UserError:
+        raise
+    except Exception as error:
+        if (cause := _lack_of_room(error)) is None:
+            raise
+        code = cause.errno or errno.ENOSPC
+        raise OSError(code, os.strerror(code), cause.filename or str(path)) from error
+
+
+def _lack_of_room(error: BaseException | None) -> OSError | None:
+    while error is not None:
+        # NumPy tells only of a short write.
+        if isinstance(error, OSError) and (
+            error.errno in _NO_ROOM or "requested and" in str(error)
+        ):
+            return error
+        error = error.__cause__ or error.__context__
+    return None
 
 
 def require_writable(folder: Path) -> None:
