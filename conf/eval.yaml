@@ -14,7 +14,8 @@ defaults:
 # Give one of checkpoint, database (a map from `export`) and model. A list, [a,b], is fused.
 checkpoint: null
 database: null
+adapt: false  # learn the map's descriptors from views of its frames, as export does
 output_dir: outputs/eval
-seed: 0  # for what a model= fits on the map
+seed: 0  # for what a model= fits on the map, and for the views of adapt=true
 protocol: auto  # map; or run_pairs, PointNetVLAD's AR@1, which auto takes for the Oxford benchmark
 note: null  # your own words on this run, for metrics.json and the report

@@ -13,8 +13,9 @@ output_dir: outputs/map
 overwrite: false
 append: false  # add the frames to the map in output_dir, with its encoder and dtype
 verify: false  # check every file of the map at the end; without data.path, do nothing else
+adapt: false  # learn the descriptors from views of the map's frames; it embeds 16 times as much
 dtype: float32  # float16 halves the database
 index: auto  # for global search: auto (by size), exact (none), or a FAISS factory string
 shards: 1  # jobs that share this export; the last to end stores the map
 shard: 0  # which of them this is, from 0
-seed: 0  # for what a model= fits on the map
+seed: 0  # for what a model= fits on the map, and for the views of adapt=true

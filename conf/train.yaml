@@ -14,6 +14,7 @@ defaults:
 output_dir: outputs/train
 overwrite: false  # start afresh; otherwise the same run resumes, and another is refused
 seed: 0
+train_on: train  # the train split; or map: the map frames of data.split, validated on their own views
 init_from: null  # a checkpoint whose weights are the start; without model=, its model too
 model_without_images: null  # replaces a model that was not chosen, if the table has no images
 test_searches: []  # afterwards score best.ckpt on the test split with these: global, gps
@@ -26,9 +27,11 @@ tuples:
   other_trip: auto  # true, false, or auto: true if a quarter of the frames keep a positive
   same_column: auto  # partners equal the anchor in this column; auto: submap_id if there is one
   strict_negatives: true  # the three rules above bind negatives too, not positives alone
-  positives: 1
+  far_share: 0.0  # of the drawn negatives come from anywhere beyond negative_max_m
+  positives: 1  # may be 0 for loss=proxies
   negatives: 1  # may be 0 for a loss that finds negatives in the batch
   per_batch: 16  # tuples in a batch, on each device
+  per_place: 1  # this many of them lie together, so that they are each other's near negatives
 
 augment:
   mirror: false  # half of the tuples, left to right
@@ -41,19 +44,36 @@ augment:
   colour: 0.0  # images: strength, 0 to 1, of changes to exposure, gamma, haze and white balance
   crop_share: 0.0  # images: crop away up to this share of each side's length
 
+views:  # synthetic views of the frames, whose positions move with them; they replace `augment`
+  enabled: false
+  plain_share: 0.1875  # of the frames stay as they are
+  # The rest is for LiDAR. A step is a thirtieth of the sensor's reach, or half the frames' spacing.
+  shift_steps: 1.2  # one sigma of the move
+  far_share: 0.25  # of the views move three times as far
+  tilt_deg: 2.0  # one sigma
+  narrow_share: 0.6  # of the views are cut to a sector ...
+  narrow_deg: [50, 240]  # ... whose width lies between these
+  merged_share: 0.75  # of a narrow sensor's views are drawn from neighbouring scans too
+  few_beams_share: 0.05
+  max_dropped: 0.4  # up to this share of the points is dropped at random
+  max_occlusion: 0.4  # a patch is removed whose radius is up to this share of its distance
+
 mining:
   hard_negatives: 0  # how many of a tuple's negatives are mined; the rest are random
   refresh_every_steps: 1000
   start_step: 0
+  candidates: 32  # frames of its ring that are embedded for each anchor, if the table exceeds the cache
   cache_size: 25000  # descriptors held at once
 
 optimizer:  # any further setting is an argument of the optimizer
-  _target_: null  # such as torch.optim.SGD; null is AdamW, which without decay is the paper's Adam
+  _target_: null  # a class such as torch.optim.SGD, or muon; null is AdamW, which without decay is the paper's Adam
   lr: 0.001
   weight_decay: 0.0  # decoupled
   warmup_steps: 0
   schedule: plateau  # cut the rate tenfold when validation stalls; or cosine, down to zero
-  patience: 3  # validations without a gain that make a plateau
+  patience: 3  # validations without a gain that make a plateau ...
+  patience_epochs: 0.5  # ... if they also span this many epochs
+  max_cuts: 2  # the plateau after this many cuts ends the run
 
 scheduler:  # with its arguments; it replaces warmup_steps, schedule and patience
   _target_: null  # such as torch.optim.lr_scheduler.StepLR; it advances at every step
@@ -64,7 +84,7 @@ trainer:  # any further setting is an argument of Lightning's Trainer, such as p
   max_epochs: 20  # an epoch uses every anchor once
   max_steps: null  # replaces max_epochs
   max_minutes: null  # also stop by the clock; the cosine schedule then follows the clock too
-  precision: 32-true  # or 16-mixed, bf16-mixed
+  precision: 32-true  # 16-mixed, bf16-mixed, or auto: bf16-mixed where the hardware has it
   accumulate_grad_batches: 1
   gradient_clip_val: null
   fast_dev_run: false  # or a count: take that many steps, validate a little, and keep nothing
@@ -74,4 +94,5 @@ trainer:  # any further setting is an argument of Lightning's Trainer, such as p
 validation:  # also runs before the first step and after the last
   every_steps: 2000
   max_queries: 5000
-  max_map_frames: 50000
+  max_map_frames: 50000  # a larger map is cut to whole stretches of road around fewer queries
+  held_back: frames  # without a val split: one training frame in ten; or one trip in ten: trips

@@ -8,13 +8,12 @@ from pit30m_retrieval.config.composing import Request
 from pit30m_retrieval.database.database import Database
 from pit30m_retrieval.errors import UserError
 from pit30m_retrieval.evaluation.scoring import Scores
-from pit30m_retrieval.frames.splits import training_frames
 from pit30m_retrieval.frames.table import FrameTable
 from pit30m_retrieval.jobs import evaluate as evaluating
 from pit30m_retrieval.jobs import export as exporting
 from pit30m_retrieval.jobs import train as training
 from pit30m_retrieval.targets import TARGET
-from pit30m_retrieval.training.assembly import assemble, starting_encoder
+from pit30m_retrieval.training.assembly import assemble, choose_frames, starting_encoder
 
 if TYPE_CHECKING:
     from pit30m_retrieval.datamodules.datamodule import FrameDataModule
@@ -95,7 +94,8 @@ def lightning_modules(
     The arguments are those of `train`. Its `trainer`, `callbacks` and `logger` have no effect here.
     """
     job = training.TrainJob.from_request(_request("train", data, None, overrides, settings))
-    module, datamodule = assemble(starting_encoder(job), training_frames(job.data.read()), job)
+    frames = choose_frames(job.data.read(), job, job.data.split)
+    module, datamodule = assemble(starting_encoder(job, frames.train), frames, job)
     if datamodule is None:
         raise UserError(f"model={module.encoder.name} has no weights to learn; choose another")
     return module, datamodule

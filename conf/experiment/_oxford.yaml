@@ -15,6 +15,7 @@ mining:
   start_step: 1000  # mining with random weights invites a collapse
 validation:
   every_steps: 10000
+  held_back: trips  # neighbouring submaps of one run share half of their points
 metrics:
   thresholds_m: [25]
   match_radius_m: 25

@@ -6,6 +6,7 @@ import numpy as np
 from PIL import Image
 from pydantic import Field, NonNegativeFloat
 
+from pit30m_retrieval.datamodules.views.photographs import relight
 from pit30m_retrieval.frames.table import Sensor
 from pit30m_retrieval.geometry.poses import rotation_from_yaw
 from pit30m_retrieval.settings import FROM_CONF, Settings, Share
@@ -59,12 +60,6 @@ class Augmentation(Settings, conf="train.augment"):
         return image[top : top + height, left : left + width]
 
     def _recolour(self, image: np.ndarray, rng: np.random.Generator) -> np.ndarray:
-        """Another exposure, gamma, haze and white balance, through one look-up table."""
         if not self.colour:
             return image
-        gain, gamma = np.exp(rng.uniform(-self.colour, self.colour, 2))
-        balance = np.exp(rng.uniform(-self.colour, self.colour, (3, 1)) / 4)
-        haze = rng.uniform(0, self.colour / 2)
-        levels = np.linspace(0, 1, 256) ** gamma * gain * balance * (1 - haze) + haze * 0.6
-        table = (levels.clip(0, 1) * 255).round().astype(int)
-        return np.asarray(Image.fromarray(image).point(table.ravel().tolist()))
+        return np.asarray(relight(Image.fromarray(image), self.colour, rng))

@@ -17,6 +17,7 @@ from pit30m_retrieval.datamodules.stream import (
     make_loader,
 )
 from pit30m_retrieval.datamodules.tuples import TupleSource
+from pit30m_retrieval.datamodules.views.source import ViewSource
 from pit30m_retrieval.distributed import ranks
 from pit30m_retrieval.frames.table import FrameTable
 from pit30m_retrieval.models.encoder import Encoder
@@ -34,7 +35,7 @@ class FrameDataModule(LightningDataModule):
         encoder: Encoder,
         source: TupleSource,
         loader: LoaderSettings,
-        augmentation: Augmentation | None = None,
+        augmentation: Augmentation | ViewSource | None = None,
         seed: int = 0,
         make_miner: MakeMiner | None = None,
     ) -> None:

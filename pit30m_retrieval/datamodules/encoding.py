@@ -10,10 +10,12 @@ import torch
 from pit30m_retrieval.datamodules.stream import (
     FrameBatch,
     FrameDataset,
+    FrameRequest,
     LoaderSettings,
     in_batches,
     make_loader,
 )
+from pit30m_retrieval.datamodules.views.source import ViewSource
 from pit30m_retrieval.distributed import ranks
 from pit30m_retrieval.errors import UserError
 from pit30m_retrieval.frames.table import FrameTable
@@ -29,6 +31,42 @@ class EncodedBatch:
     descriptors: np.ndarray  # one for each readable frame
 
 
+@dataclass(frozen=True)
+class ViewPlan:
+    """Each frame is embedded `count` times: as it is, and then as synthetic views."""
+
+    source: ViewSource
+    count: int
+    seed: int
+
+    def request(self, frames: FrameRequest) -> FrameRequest:
+        rngs = (np.random.default_rng([self.seed, row]) for row in frames.rows)
+        seeds = np.stack([rng.integers(2**62, size=(self.count, 2)) for rng in rngs])
+        seeds[:, 0] = -1
+        return FrameRequest(frames.rows.repeat(self.count), seeds.reshape(-1, 2))
+
+    def pack(self, views: EncodedBatch, positions: np.ndarray) -> EncodedBatch:
+        """One row a frame, of each view's descriptor and its (x, y) from the frame's position."""
+        readable = views.readable.reshape(-1, self.count).all(axis=1)
+        xy = positions[:, :2].reshape(-1, self.count, 2)
+        offsets = (xy - xy[:, :1])[readable].astype(np.float32)
+        descriptors = views.descriptors[readable.repeat(self.count)[views.readable]]
+        size = descriptors.shape[1]
+        packed = np.concatenate(
+            [descriptors.reshape(len(offsets), self.count, size), offsets], axis=2
+        )
+        return EncodedBatch(
+            views.rows[:: self.count],
+            readable,
+            packed.reshape(len(packed), self.count * (size + 2)),
+        )
+
+    def unpack(self, packed: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """(N, count, D) descriptors and (N, count, 2) offsets."""
+        by_view = packed.reshape(len(packed), self.count, -1)
+        return by_view[..., :-2], by_view[..., -2:]
+
+
 def encode_batches(
     encoder: Encoder,
     frames: FrameTable,
@@ -36,15 +74,20 @@ def encode_batches(
     label: str,
     start: int = 0,
     stop: int | None = None,
+    views: ViewPlan | None = None,
 ) -> Iterator[EncodedBatch]:
     """Every rank yields every batch of the rows from `start` to `stop`, in order and once.
 
     Ranks take whole batches in turn, so their number changes neither the batches nor the result.
+    With `views`, a frame's descriptor is that of `ViewPlan.pack`.
     """
     rows = np.arange(start, len(frames) if stop is None else stop)
-    requests = in_batches(rows, loader.batch_size)
+    requests = in_batches(
+        rows, max(loader.batch_size // views.count, 1) if views else loader.batch_size
+    )
     own = requests[ranks.rank() :: ranks.world_size()]
-    loading = make_loader(FrameDataset(frames, encoder), own, loader)
+    dataset = FrameDataset(frames, encoder, views.source if views else None)
+    loading = make_loader(dataset, [*map(views.request, own)] if views else own, loader)
     batches = iter(loading) if loading.num_workers else _one_ahead(iter(loading))
     embed = tuned_embed(encoder)
     with progress(None, label, total=len(rows)) as bar:
@@ -56,6 +99,7 @@ def encode_batches(
                 if batch.readable.any():
                     descriptors = embed(batch.inputs)
                 encoded = EncodedBatch(batch.rows, batch.readable, descriptors)
+                encoded = views.pack(encoded, batch.positions) if views else encoded
             for gathered in filter(None, ranks.gather(encoded)):
                 bar.update(len(gathered.rows))
                 yield gathered

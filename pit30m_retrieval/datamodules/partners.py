@@ -50,7 +50,7 @@ class PartnerFinder:
 
     def holds(self, anchors: np.ndarray, others: np.ndarray) -> np.ndarray:
         """(len(anchors), len(others)) mask of the pairs that stand in the relation."""
-        mask: np.ndarray = _holds_for_pairs(self.places, self.relation, anchors, others)
+        mask: np.ndarray = holds(self.places, self.relation, anchors, others)
         return mask
 
 
@@ -69,7 +69,7 @@ def _holds(places: Places, relation: Relation, anchor: int, other: int) -> bool:
 
 
 @numba.njit(cache=True, nogil=True)
-def _holds_for_pairs(
+def holds(
     places: Places, relation: Relation, anchors: np.ndarray, others: np.ndarray
 ) -> np.ndarray:
     mask = np.empty((len(anchors), len(others)), np.bool_)

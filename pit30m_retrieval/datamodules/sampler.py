@@ -77,7 +77,12 @@ class TupleSampler(DistributedSampler[FrameRequest]):
         for epoch in np.unique(epochs).tolist():
             order = _epoch_order(self.seed, epoch, len(self.source.anchors))
             positions[epochs == epoch] = order[offsets[epochs == epoch]]
-        return self.source.anchors[positions].reshape(-1, *shape)
+        anchors: np.ndarray = self.source.anchors[positions].reshape(-1, *shape)
+        if self.source.rules.per_place > 1:
+            for batch, of_ranks in zip(batches, anchors, strict=True):
+                rng = np.random.default_rng([self.seed, 2, batch])
+                of_ranks[:] = [self.source.group_by_place(own, rng) for own in of_ranks]
+        return anchors
 
 
 @lru_cache(maxsize=2)

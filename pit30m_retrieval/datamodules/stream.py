@@ -3,6 +3,7 @@
 import logging
 import os
 from collections.abc import Iterable, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from typing import Any, Literal
 
@@ -13,6 +14,7 @@ from pydantic import NonNegativeInt, PositiveInt
 from torch.utils.data import DataLoader, Dataset
 
 from pit30m_retrieval.datamodules.augment import Augmentation
+from pit30m_retrieval.datamodules.views.source import View, ViewSource, positions_of
 from pit30m_retrieval.errors import UserError
 from pit30m_retrieval.frames.loading import UnreadableFrameError, load_reading
 from pit30m_retrieval.frames.sensors.blank import why_blank
@@ -46,7 +48,10 @@ class LoaderSettings(Settings, conf="_run.loader"):
 
 @dataclass(frozen=True)
 class FrameRequest:
-    """One batch to load. Seeds, (N, 2) for the tuple and the frame, ask for augmentation."""
+    """One batch to load. Seeds, (N, 2) for the tuple and the frame, ask for augmentation or views.
+
+    A frame whose seeds are negative stays as it is.
+    """
 
     rows: np.ndarray
     seeds: np.ndarray | None = None
@@ -63,6 +68,8 @@ class FrameBatch:
     readable: np.ndarray  # (N,) mask
     inputs: torch.Tensor  # one for each readable frame
     problems: list[str]  # one for each of the others
+    positions: np.ndarray  # (N, 3) from where each was seen, which a synthetic view moves
+    is_plain: np.ndarray  # (N,) mask of those that are no synthetic view
     refusal: str | None = None  # a problem that is no frame's fault, so that skipping cannot help
 
     def to(self, device: torch.device, non_blocking: bool = False) -> "FrameBatch":
@@ -75,7 +82,7 @@ class FrameBatch:
         """Stop at an unreadable frame, or report that it is skipped."""
         if self.refusal:
             raise UserError(self.refusal)
-        for problem in self.problems:
+        for problem in dict.fromkeys(self.problems):
             if settings.on_unreadable == "stop" and not isinstance(problem, _Blank):
                 raise UserError(f"{problem} (loader.on_unreadable=skip goes on without it)")
             log.warning("skipped: %s", problem)
@@ -85,7 +92,10 @@ class FrameDataset(Dataset[FrameBatch]):
     """Indexed by a whole batch, so that the table is sliced once for it."""
 
     def __init__(
-        self, frames: FrameTable, encoder: Encoder, augmentation: Augmentation | None = None
+        self,
+        frames: FrameTable,
+        encoder: Encoder,
+        augmentation: Augmentation | ViewSource | None = None,
     ) -> None:
         frames.require_sensor(encoder.sensor)
         # Arrow joins all of a column's chunks for each `take`, however few rows it is for.
@@ -104,14 +114,20 @@ class FrameDataset(Dataset[FrameBatch]):
 
     def __getitem__(self, request: FrameRequest) -> FrameBatch:
         frames = self.frames.take(request.rows)
-        seeds = [()] * len(frames) if request.seeds is None else request.seeds.tolist()
-        rows = frames.columns.to_pylist()
+        seeds = [(-1, -1)] * len(frames) if request.seeds is None else request.seeds.tolist()
+        cells, positions = frames.columns.to_pylist(), positions_of(frames)
+        is_plain = np.ones(len(frames), dtype=bool)
+        results: list[torch.Tensor | str] = []
         try:
-            with fetching_ahead((row[self.sensor] for row in rows), self.downloads):
-                results = list(map(self._load, rows, seeds))
+            with fetching_ahead((frame[self.sensor] for frame in cells), self.downloads):
+                for at, (row, frame) in enumerate(zip(request.rows.tolist(), cells, strict=True)):
+                    result, view = self._load(row, frame, seeds[at])
+                    results.append(result)
+                    if view is not None:
+                        positions[at], is_plain[at] = view.T_world_sensor[:3, 3], view.is_plain
         except UserError as error:
-            none = np.zeros(len(frames), dtype=bool)
-            return FrameBatch(request.rows, frames, none, torch.empty(0), [], refusal=str(error))
+            none, empty = np.zeros(len(frames), dtype=bool), torch.empty(0)
+            return FrameBatch(request.rows, frames, none, empty, [], positions, none, str(error))
         inputs = [result for result in results if isinstance(result, torch.Tensor)]
         return FrameBatch(
             rows=request.rows,
@@ -119,21 +135,33 @@ class FrameDataset(Dataset[FrameBatch]):
             readable=np.array([isinstance(result, torch.Tensor) for result in results]),
             inputs=torch.stack(inputs) if inputs else torch.empty(0),
             problems=[result for result in results if isinstance(result, str)],
+            positions=positions,
+            is_plain=is_plain,
         )
 
-    def _load(self, frame: dict[str, Any], seeds: Sequence[int]) -> torch.Tensor | str:
+    def _load(
+        self, row: int, frame: dict[str, Any], seeds: Sequence[int]
+    ) -> tuple[torch.Tensor | str, View | None]:
         # A problem travels as text: raised in a worker, it would arrive as a traceback.
+        change = self.augmentation if seeds[1] >= 0 else None
         try:
-            reading = load_reading(frame, self.sensor)
+            views = change if isinstance(change, ViewSource) else None
+            reading = views.plain(row).reading if views else load_reading(frame, self.sensor)
             if self.sensor == "image" and (problem := why_blank(frame, reading)):
-                return _Blank(problem)
-            if self.augmentation and seeds:
-                reading = self.augmentation.apply(reading, self.sensor, *seeds)
-            return self.preprocess(reading)
+                return _Blank(problem), None
+            if views:
+                view = views.draw(row, np.random.default_rng(seeds[1]))
+                with suppress(
+                    UnusableReadingError
+                ):  # the view kept too little, so the frame serves
+                    return self.preprocess(view.reading), view
+            elif isinstance(change, Augmentation):
+                reading = change.apply(reading, self.sensor, *seeds)
+            return self.preprocess(reading), None
         except UnusableReadingError as error:
-            return f"{frame[self.sensor]}: {error}"
+            return f"{frame[self.sensor]}: {error}", None
         except UnreadableFrameError as error:
-            return str(error)
+            return str(error), None
 
 
 def make_loader(

@@ -8,17 +8,19 @@ import numpy as np
 import pyarrow as pa
 from pydantic import NonNegativeInt, PositiveFloat, PositiveInt, model_validator
 
-from pit30m_retrieval.datamodules.partners import PartnerFinder, Places, Relation
+from pit30m_retrieval.datamodules.partners import PartnerFinder, Places, Relation, holds
 from pit30m_retrieval.errors import UserError
 from pit30m_retrieval.frames.splits import require_positions
 from pit30m_retrieval.frames.table import FrameTable
-from pit30m_retrieval.settings import FROM_CONF, Settings
+from pit30m_retrieval.settings import FROM_CONF, Settings, Share
 
 log = logging.getLogger(__name__)
 
 _EXTRA_NEGATIVE_TRIES = 16
+_PLACE_CANDIDATES = 2  # for each tuple, as not every frame of a ring can be an anchor
 _DIAGNOSED_ANCHORS = 20_000
 _FEW_ANCHORS_SHARE = 0.25
+_FAR_ACROSS_AREAS = 10  # ring radii: positions in two areas need not agree to a few metres
 # The origins of Pit30M's submaps disagree, so its authors form no tuple across their borders.
 _SUBMAP_COLUMN = "submap_id"
 
@@ -33,9 +35,11 @@ class TupleRules(Settings, conf="train.tuples"):
     other_trip: bool | Literal["auto"] = FROM_CONF
     strict_negatives: bool = FROM_CONF
     same_column: str | None = FROM_CONF
-    positives: PositiveInt = FROM_CONF
+    far_share: Share = FROM_CONF
+    positives: NonNegativeInt = FROM_CONF
     negatives: NonNegativeInt = FROM_CONF
     per_batch: PositiveInt = FROM_CONF
+    per_place: PositiveInt = FROM_CONF
 
     @model_validator(mode="after")
     def _check_distances(self) -> Self:
@@ -43,6 +47,8 @@ class TupleRules(Settings, conf="train.tuples"):
             raise ValueError("negative_min_m is below positive_radius_m, so a frame could be both")
         if self.negative_max_m is not None and self.negative_max_m <= self.negative_min_m:
             raise ValueError("negative_max_m must be above negative_min_m, or null for no limit")
+        if self.negative_max_m is None and (self.far_share or self.per_place > 1):
+            raise ValueError("far_share and per_place need a ring of negatives; set negative_max_m")
         return self
 
 
@@ -60,7 +66,7 @@ class TupleSource:
         self._source = frames.source
         everyone = np.arange(len(frames))
         other_trip = rules.other_trip is not False
-        if rules.other_trip == "auto":
+        if rules.other_trip == "auto" and rules.positives:
             revisited = self._have_partners(self._relations(other_trip)[0], everyone)
             if revisited.mean() < _FEW_ANCHORS_SHARE:
                 other_trip = False
@@ -75,7 +81,11 @@ class TupleSource:
         positive, negative = self._relations(other_trip)
         self.positive = PartnerFinder(self.places, positive)
         self.negative = PartnerFinder(self.places, negative)
-        self.anchors = everyone[self._have_partners(positive, everyone)]
+        self.anchors = everyone
+        if not rules.positives and not rules.negatives:  # the loss compares frames with its proxies
+            return
+        if rules.positives:
+            self.anchors = everyone[self._have_partners(positive, everyone)]
         if not len(self.anchors):
             raise self._explain("positive", positive, everyone)
         with_negative = self._have_partners(negative, self.anchors)
@@ -94,11 +104,47 @@ class TupleSource:
         """(T, tuple_size) rows. `mined` (T, H) replaces the first negatives where it is not -1."""
         positives = self._draw_surely(self.positive, anchors, self.rules.positives, rng)
         negatives = self._draw_surely(self.negative, anchors, self.rules.negatives, rng)
+        if self.rules.far_share:
+            anywhere = rng.integers(len(self.places.xy), size=negatives.shape)
+            is_far = self._are_far(self.places, anchors[:, None], anywhere)
+            taken = is_far & (rng.random(negatives.shape) < self.rules.far_share)
+            negatives[taken] = anywhere[taken]
         if mined is not None:
             hard = negatives[:, : mined.shape[1]]
             hard[mined >= 0] = mined[mined >= 0]
         tuples = np.hstack([anchors[:, None], positives, negatives])
         return np.hstack([tuples, self._draw_extra(tuples, rng)]) if self.extra_negative else tuples
+
+    def group_by_place(self, anchors: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+        """Keep the first of every `per_place` anchors, and take the others from its ring."""
+        grouped, size = anchors.copy(), self.rules.per_place
+        for start in range(0, len(anchors), size):
+            ring = np.unique(self.negative.draw(anchors[[start]], _PLACE_CANDIDATES * size, rng))
+            at = np.searchsorted(self.anchors, ring).clip(max=len(self.anchors) - 1)
+            usable = rng.permutation(ring[self.anchors[at] == ring])
+            others = grouped[start + 1 : start + size]
+            others[: len(usable)] = usable[: len(others)]
+        return grouped
+
+    def pairs(self, rows: np.ndarray, xy: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Which of a batch's frames, seen from `xy`, are positives and negatives of each other."""
+        places, batch = Places(xy, *(part[rows] for part in self.places[1:])), np.arange(len(rows))
+        tuple_of = batch // self.tuple_size
+        # Another tuple's view of the same place may be mirrored or turned, so it is no positive.
+        is_positive = holds(places, self.positive.relation, batch, batch) & (
+            tuple_of[:, None] == tuple_of
+        )
+        is_negative = holds(places, self.negative.relation, batch, batch)
+        is_negative |= self._are_far(places, batch[:, None], batch)
+        # A tuple may hold one frame twice, where it has too few partners.
+        is_repeat = (rows[:, None] == rows) & (xy[:, None, 0] == xy[:, 0])
+        return is_positive & ~is_repeat, is_negative
+
+    def _are_far(self, places: Places, first: np.ndarray, second: np.ndarray) -> np.ndarray:
+        """Beyond the ring, a frame is a negative whatever its heading and trip."""
+        radii = np.where(places.area[first] == places.area[second], 1, _FAR_ACROSS_AREAS)
+        apart_m = np.hypot(*(axis[first] - axis[second] for axis in places.xy.T))
+        return np.asarray(apart_m > radii * (self.rules.negative_max_m or math.inf))
 
     def _draw_surely(
         self, finder: PartnerFinder, anchors: np.ndarray, count: int, rng: np.random.Generator

@@ -35,6 +35,7 @@ from pit30m_retrieval.localization.localizer import (
 from pit30m_retrieval.localization.refinement.choice import check_refinement
 from pit30m_retrieval.localization.retrieval import SearchSettings
 from pit30m_retrieval.localization.settings import LocalizingSettings
+from pit30m_retrieval.mapping.adaptation.storing import is_adapted
 from pit30m_retrieval.mapping.encoders import Checkpoint, load_or_fit_encoder
 from pit30m_retrieval.mapping.temporary import TemporaryMaps
 from pit30m_retrieval.models.encoder import Encoder
@@ -45,12 +46,13 @@ class EvalSettings(LocalizingSettings, conf="eval"):
     checkpoint: Annotated[tuple[Checkpoint, ...], OneOrMore] = ()  # several are fused
     model: dict[str, Any] | None = None
     seed: NonNegativeInt = FROM_CONF
+    adapt: bool = FROM_CONF
     metrics: MetricSettings = MetricSettings()
     protocol: Literal["auto", "map", "run_pairs"] = FROM_CONF
 
     @property
     def is_plain_retrieval(self) -> bool:
-        extras = self.database or self.checkpoint[1:] or self.track.enabled
+        extras = self.database or self.checkpoint[1:] or self.track.enabled or self.adapt
         return not extras and self.refine["method"] == "none" and self.search.mode == "global"
 
     @model_validator(mode="after")
@@ -60,10 +62,12 @@ class EvalSettings(LocalizingSettings, conf="eval"):
             raise ValueError(
                 "descriptors= needs database=; make that with `export descriptors=...`"
             )
+        if self.adapt and self.database:
+            raise ValueError("a stored map stays as it is; give adapt=true to `export`, not here")
         if self.protocol == "run_pairs" and not self.is_plain_retrieval:
             raise ValueError(
                 "protocol=run_pairs scores one encoder's global retrieval; "
-                "leave out database, search, refine and track, or use protocol=map"
+                "leave out database, search, refine, track and adapt, or use protocol=map"
             )
         return self
 
@@ -118,7 +122,8 @@ def _against_table(
     exported = []
     for encoder in encoders:
         frames = map_frames.take(map_frames.filled(encoder.sensor)) if fusing else map_frames
-        exported.append((maps.export(encoder, frames, settings.loader), encoder))
+        database = maps.export(encoder, frames, settings.loader, settings.adapt, settings.seed)
+        exported.append((database, encoder))
     evaluation = _localize_and_score(settings.localizers(exported), queries, settings)
     if evaluation and not fusing:
         counts = evaluation.metrics["counts"]
@@ -142,7 +147,11 @@ def _localize_and_score(
     evaluation = score(answers, queries, settings.metrics)
     if sweep:
         evaluation.metrics["gps_radius_sweep"] = sweep.summarise()
-    evaluation.metrics["run"] |= {"encoder_from": _sources(settings), "refine": settings.refine}
+    run = evaluation.metrics["run"]
+    run |= {"encoder_from": _sources(settings), "refine": settings.refine}
+    run["adapted"] = any(is_adapted(localizer.database) for localizer in localizers)
+    if run["adapted"]:  # published figures come from plain maps, so these must not pass for such
+        run["model"] += " (adapted map)"
     return evaluation
 
 

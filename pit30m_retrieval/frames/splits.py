@@ -89,7 +89,7 @@ def as_benchmark(map_frames: FrameTable, queries: FrameTable) -> FrameTable:
     return FrameTable(columns, queries.source, map_frames.crs)
 
 
-def training_frames(table: FrameTable) -> TrainingFrames:
+def training_frames(table: FrameTable, held_back: str = "frames") -> TrainingFrames:
     """Frames to train and to validate on. Test queries are in neither."""
     if table.where("split", "train").any():
         train = table.take(table.where("split", "train"))
@@ -104,16 +104,34 @@ def training_frames(table: FrameTable) -> TrainingFrames:
         train = table
     if len(train) < 2:
         raise UserError(f"{table.source} has one training frame; training needs a recording")
-    held_back = np.zeros(len(train), dtype=bool)
-    held_back[min(_HELD_BACK_ONE_IN // 2, len(train) - 1) :: _HELD_BACK_ONE_IN] = True
+    is_val = _every_tenth_trip(train) if held_back == "trips" else _every_tenth_frame(train)
+    kept = train.take(~is_val)
+    return TrainingFrames(kept, kept, train.take(is_val))
+
+
+def _every_tenth_frame(train: FrameTable) -> np.ndarray:
     log.warning(
         "%s has no val split, so one training frame in %d is held back to validate on; "
         "expect optimistic figures, as their neighbours are in the map",
-        table.source,
+        train.source,
         _HELD_BACK_ONE_IN,
     )
-    kept = train.take(~held_back)
-    return TrainingFrames(kept, kept, train.take(held_back))
+    return _every_tenth(len(train))
+
+
+def _every_tenth_trip(train: FrameTable) -> np.ndarray:
+    if (count := int(train.trip_ids.max()) + 1) < 2:
+        raise UserError(
+            f"{train.source} has one training trip, so none can be held back; "
+            "use validation.held_back=frames"
+        )
+    return np.asarray(_every_tenth(count)[train.trip_ids])
+
+
+def _every_tenth(count: int) -> np.ndarray:
+    chosen = np.zeros(count, dtype=bool)
+    chosen[min(_HELD_BACK_ONE_IN // 2, count - 1) :: _HELD_BACK_ONE_IN] = True
+    return chosen
 
 
 def require_positions(frames: FrameTable, purpose: str) -> None:

@@ -34,6 +34,7 @@ class ExportJob(EncoderJob):
     refine: dict[str, Any]
     dtype: Literal["float32", "float16"]
     index: str
+    adapt: bool
     overwrite: bool
     append: bool
     verify: bool
@@ -74,12 +75,14 @@ def _check(job: ExportJob) -> None:
         require_one_of(job, "checkpoint", "model", "descriptors")
     if job.shard >= job.shards:
         raise UserError(f"shard={job.shard} must be below shards={job.shards}; they count from 0")
+    if job.descriptors and job.adapt:
+        raise UserError("adapt=true embeds views of the frames, so it needs checkpoint= or model=")
     if job.descriptors and job.shards > 1:
         raise UserError("descriptors= leaves nothing to embed, so give it to one job, not shards")
 
 
 def _add_geometry(job: ExportJob) -> Database:
-    sources = (job.checkpoint, job.model, job.descriptors, job.data.path)
+    sources = (job.checkpoint, job.model, job.descriptors, job.data.path, job.adapt)
     if not job.database or any(sources) or not each_method(job.refine):
         raise UserError(
             "export database= adds geometry to a stored map, so it takes refine= and no frames or "
@@ -110,7 +113,16 @@ def _store(
     options = {name: getattr(job, name) for name in ("dtype", "overwrite", "append", "index")}
     if job.descriptors is None:
         encoder, shard = _encoder(job, frames, base), Shard(job.shard, job.shards)
-        return export_map(encoder, frames, job.output_dir, job.loader, shard=shard, **options)
+        return export_map(
+            encoder,
+            frames,
+            job.output_dir,
+            job.loader,
+            shard=shard,
+            adapt=job.adapt,
+            seed=job.seed,
+            **options,
+        )
     if ranks.rank() > 0:
         return None
     return import_map(job.descriptors, table, job.output_dir, job.data.split, **options)

@@ -21,7 +21,7 @@ from pit30m_retrieval.jobs.evaluate import EvalJob, evaluate_and_save
 from pit30m_retrieval.localization.retrieval import SearchSettings
 from pit30m_retrieval.mapping.temporary import TemporaryMaps
 from pit30m_retrieval.models.checkpoint import read_checkpoint, require_trust
-from pit30m_retrieval.models.encoder import runs_code
+from pit30m_retrieval.models.encoder import build_encoder, runs_code
 from pit30m_retrieval.settings import UserPath
 from pit30m_retrieval.targets import TARGET, is_dotted
 from pit30m_retrieval.training.settings import TrainingSettings
@@ -47,6 +47,19 @@ class TrainJob(TrainingSettings):
         own_loss = loss.get(TARGET) or is_dotted(loss.get("name")) or callable(loss.get("name"))
         if own_loss and request.names & {"loss.name", f"loss.{TARGET}"}:
             config["loss"] = request.own_values(config, "loss")  # not the triplet's margin too
+        job = cls._with_its_model(request, config)
+        # With both sensors, Pit30M's rows have the LiDAR's pose, up to 60 ms from the image's.
+        chose_sensors = (job.data.model_extra or {}).get("sensors")
+        if (
+            job.data.reader == "pit30m"
+            and not chose_sensors
+            and build_encoder(job.model).sensor == "image"
+        ):
+            return job.model_copy(update={"data": job.data.model_copy(update={"sensors": "image"})})
+        return job
+
+    @classmethod
+    def _with_its_model(cls, request: Request, config: dict[str, Any]) -> Self:
         job = cls.parse(config)
         if request.names & {"model", "model.encoder"}:
             return job
@@ -54,12 +67,9 @@ class TrainJob(TrainingSettings):
             model = read_checkpoint(job.init_from)["model"]
             require_trust(job.init_from, model, job.trust_code)
             return cls.parse(config | {"model": merged(model, request.own_values(config, "model"))})
-        if job.model_without_images:
-            data = job.data.model_copy(update={"in_memory": (table := job.data.read())})
-            model = job.model
-            if not table.has("image"):
-                model = request.compose(f"model={job.model_without_images}")["model"]
-            return cls.parse(config | {"model": model, "data": data})
+        if job.model_without_images and not job.data.read().has("image"):
+            model = request.compose(f"model={job.model_without_images}")["model"]
+            return cls.parse(config | {"model": model})
         return job
 
     def test_job(self, best: Path, table: FrameTable, search: Literal["global", "gps"]) -> EvalJob:
@@ -106,7 +116,7 @@ def _train_and_test(job: TrainJob) -> TrainingResult:
     for mode in job.test_searches:  # refuse now, not after days of training
         check_benchmark(benchmark_frames(table, split)[1], SearchSettings(mode=mode), job.metrics)
     record = partial(write_config, job.output_dir, "train", job)
-    trained = train(table, job, job.output_dir, job.overwrite, record)
+    trained = train(table, job, job.output_dir, job.overwrite, record, split)
     if not job.trainer.fast_dev_run:
         log.info("The best validation was at step %d: %s", trained.best_step, trained.best)
     tests: dict[str, Scores] = {}

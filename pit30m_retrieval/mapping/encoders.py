@@ -9,6 +9,7 @@ import torch
 
 from pit30m_retrieval.datamodules.encoding import frame_sampler
 from pit30m_retrieval.datamodules.stream import LoaderSettings
+from pit30m_retrieval.datamodules.views.source import sample_readings
 from pit30m_retrieval.distributed import ranks
 from pit30m_retrieval.frames.table import FrameTable
 from pit30m_retrieval.models.checkpoint import load_encoder
@@ -37,6 +38,7 @@ def load_or_fit_encoder(
     assert model is not None
     encoder = new_encoder(model, seed).to(device).eval()
     map_frames.require_sensor(encoder.sensor)
+    encoder.fit_preprocess(sample_readings(map_frames, encoder.sensor))
     if encoder.learns:
         log.warning("%s is not trained; pass checkpoint= to use one that is", encoder.name)
     sample = frame_sampler(encoder, map_frames, loader, seed)

@@ -17,13 +17,14 @@ from pit30m_retrieval.database.storage.inputs import non_finite_rows
 from pit30m_retrieval.database.storage.parts import Parts, Piece
 from pit30m_retrieval.database.storage.transaction import check_destination, explain_write_errors
 from pit30m_retrieval.database.writer import DatabaseWriter, map_to_extend
-from pit30m_retrieval.datamodules.encoding import EncodedBatch, encode_batches
+from pit30m_retrieval.datamodules.encoding import EncodedBatch, ViewPlan, encode_batches
 from pit30m_retrieval.datamodules.stream import LoaderSettings
 from pit30m_retrieval.distributed import ranks
 from pit30m_retrieval.errors import UserError
 from pit30m_retrieval.frames.splits import require_positions
 from pit30m_retrieval.frames.table import FrameTable
 from pit30m_retrieval.localization.map_encoder import ENCODER_FILE
+from pit30m_retrieval.mapping.adaptation.storing import add_adapted, plan_views
 from pit30m_retrieval.models.checkpoint import fingerprint, save_checkpoint
 from pit30m_retrieval.models.encoder import Encoder
 
@@ -58,6 +59,8 @@ def export_map(
     append: bool = False,
     index: str = AUTO,
     shard: Shard = _WHOLE,
+    adapt: bool = False,
+    seed: int = 0,
 ) -> Database | None:
     """Write a database that carries its encoder, going on from where an earlier call stopped.
 
@@ -65,17 +68,19 @@ def export_map(
     """
     frames.require_sensor(encoder.sensor)
     require_positions(frames, "map frames")
-    embed = partial(encode_batches, encoder, frames, loader, "Describing the map")
+    path = Path(path).expanduser().absolute()
+    base = map_to_extend(path, append=append, overwrite=overwrite)
+    views = plan_views(frames, encoder.sensor, adapt, seed, base)
+    embed = partial(encode_batches, encoder, frames, loader, "Embedding the map", views=views)
     if ranks.rank() > 0:
         for gap in ranks.from_first_rank(list[range]()):
             deque(embed(gap.start, gap.stop), maxlen=0)
         return None
 
-    path = Path(path).expanduser().absolute()
     record = {"fingerprint": fingerprint(encoder), "name": encoder.name, "sensor": encoder.sensor}
-    base = map_to_extend(path, append=append, overwrite=overwrite)
     stored_dtype, lenient = dtype if base is None else base.dtype, loader.on_unreadable == "skip"
-    parts = Parts(path, frames, record["fingerprint"], stored_dtype, lenient=lenient)
+    recipe = record["fingerprint"] + (f" {views.count} views {seed}" if views else "")
+    parts = Parts(path, frames, recipe, stored_dtype, lenient=lenient)
 
     def open_writer() -> DatabaseWriter:
         return DatabaseWriter(
@@ -93,12 +98,15 @@ def export_map(
         with explain_write_errors(path):
             for gap in ranks.from_first_rank(_remaining(parts, rows)):
                 batches = embed(gap.start, gap.stop)
-                parts.save(gap.start, _checked(batches, frames, encoder, index))
+                parts.save(gap.start, _checked(batches, frames, encoder, index, views))
 
     def store(writer: DatabaseWriter) -> Database:
         with explain_write_errors(path):
-            for readable, descriptors in parts.read():
-                writer.add(descriptors, skip=~readable)
+            if views:
+                add_adapted(writer, parts.read, views, base, parts.folder)
+            else:
+                for readable, descriptors in parts.read():
+                    writer.add(descriptors, skip=~readable)
             if not append:
                 save_checkpoint(writer.attach(ENCODER_FILE), encoder)
             parts.mark_stored_as(writer.segment_name)
@@ -144,7 +152,11 @@ def _remaining(parts: Parts, rows: range) -> list[range]:
 
 
 def _checked(
-    batches: Iterator[EncodedBatch], frames: FrameTable, encoder: Encoder, index: str
+    batches: Iterator[EncodedBatch],
+    frames: FrameTable,
+    encoder: Encoder,
+    index: str,
+    views: ViewPlan | None,
 ) -> Iterator[Piece]:
     """Stop at once at what the writer would refuse only at the end."""
     index_checked = False
@@ -155,6 +167,7 @@ def _checked(
                 f"the descriptor of {file} is NaN or infinite; check the encoder and its input"
             )
         if not index_checked and len(batch.descriptors):
-            check_index(index, batch.descriptors.shape[1], len(frames))
+            descriptors = views.unpack(batch.descriptors)[0] if views else batch.descriptors
+            check_index(index, descriptors.shape[-1], len(frames))
             index_checked = True
         yield batch.readable, batch.descriptors

@@ -20,21 +20,29 @@ class TemporaryMaps(ExitStack):
         """Ranks on several nodes need a `scratch` folder that all of them see."""
         super().__init__()
         self._scratch = scratch
-        self._maps: dict[str, Database] = {}
+        self._maps: dict[tuple[str, bool, int], Database] = {}
 
-    def export(self, encoder: Encoder, frames: FrameTable, loader: LoaderSettings) -> Database:
-        if (key := fingerprint(encoder)) not in self._maps:
-            path = Path(ranks.from_first_rank(self._new_folder() if ranks.rank() == 0 else ""))
-            export_map(encoder, frames, path, loader)
+    def export(
+        self, encoder: Encoder, frames: FrameTable, loader: LoaderSettings, adapt: bool, seed: int
+    ) -> Database:
+        if (key := (fingerprint(encoder), adapt, seed)) not in self._maps:
+            path = self.new_folder()
+            export_map(encoder, frames, path, loader, adapt=adapt, seed=seed)
             ranks.barrier()  # the first rank has finished it
-            self.push(_wait_for_readers)
             self._maps[key] = Database.open(path)
         return self._maps[key]
 
-    def _new_folder(self) -> str:
-        if self._scratch:
-            self._scratch.mkdir(parents=True, exist_ok=True)
-        return self.enter_context(tempfile.TemporaryDirectory(".partial", ".map-", self._scratch))
+    def new_folder(self) -> Path:
+        """The same on every rank. It is removed at the end, when none reads it any more."""
+        folder = ""
+        if ranks.rank() == 0:
+            if self._scratch:
+                self._scratch.mkdir(parents=True, exist_ok=True)
+            folder = self.enter_context(
+                tempfile.TemporaryDirectory(".partial", ".map-", self._scratch)
+            )
+        self.push(_wait_for_readers)
+        return Path(ranks.from_first_rank(folder))
 
 
 def _wait_for_readers(error_type: object, *_: object) -> None:

@@ -1,6 +1,6 @@
 """The interface that every encoder meets, learned or not."""
 
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from types import ModuleType
 from typing import Any
 
@@ -34,6 +34,9 @@ class Encoder(nn.Module):
 
     def load_pretrained(self) -> None:
         """Load the starting weights that the settings name. A checkpoint never calls this."""
+
+    def fit_preprocess(self, readings: Iterable[np.ndarray]) -> None:
+        """Take a size from a few raw readings, such as a sensor's range. They load only if used."""
 
     def fit_start(self, sample: SampleFrames) -> None:
         """Fit what must come from data before any gradient step, such as a vocabulary."""

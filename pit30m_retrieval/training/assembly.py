@@ -9,13 +9,21 @@ import torch
 from pit30m_retrieval.datamodules.datamodule import FrameDataModule
 from pit30m_retrieval.datamodules.encoding import frame_sampler
 from pit30m_retrieval.datamodules.tuples import TupleSource
+from pit30m_retrieval.datamodules.views.source import ViewSource, sample_readings
 from pit30m_retrieval.distributed import ranks
 from pit30m_retrieval.errors import UserError
-from pit30m_retrieval.frames.splits import TrainingFrames
+from pit30m_retrieval.frames.splits import (
+    TrainingFrames,
+    map_frames,
+    require_positions,
+    training_frames,
+)
+from pit30m_retrieval.frames.table import FrameTable
 from pit30m_retrieval.models.checkpoint import read_checkpoint
 from pit30m_retrieval.models.encoder import Encoder, build_encoder, new_encoder
 from pit30m_retrieval.models.layers.whitening import Whitening
 from pit30m_retrieval.settings import as_plain
+from pit30m_retrieval.targets import takes
 from pit30m_retrieval.training.loss import build_loss
 from pit30m_retrieval.training.mining import HardNegativeMiner
 from pit30m_retrieval.training.module import RetrievalModule
@@ -25,9 +33,20 @@ from pit30m_retrieval.training.validation import Validator
 _SIZE_PROBE_FRAMES = 8  # a few, in case the first cannot be read
 
 
-def starting_encoder(settings: TrainingSettings) -> Encoder:
+def choose_frames(
+    table: FrameTable, settings: TrainingSettings, split: str | None
+) -> TrainingFrames:
+    if settings.train_on == "train":
+        return training_frames(table, settings.validation.held_back)
+    frames = map_frames(table, split)
+    return TrainingFrames(frames, frames, frames)  # validation takes views of the last
+
+
+def starting_encoder(settings: TrainingSettings, frames: FrameTable) -> Encoder:
     if settings.init_from is None:
-        return new_encoder(settings.model, settings.seed)
+        encoder = new_encoder(settings.model, settings.seed)
+        encoder.fit_preprocess(sample_readings(frames, encoder.sensor))
+        return encoder
     weights = read_checkpoint(settings.init_from)["state_dict"]
     encoder = build_encoder(settings.model)
     whitenings = {n: one for n, one in encoder.named_modules() if isinstance(one, Whitening)}
@@ -52,15 +71,22 @@ def assemble(
 ) -> tuple[RetrievalModule, FrameDataModule | None]:
     """An encoder with nothing to learn gets no datamodule. Wrong settings are refused here."""
     frames.train.require_sensor(encoder.sensor)
+    require_positions(frames.train, "training frames")
+    views = None
+    if settings.views.enabled:
+        views = ViewSource(frames.train, encoder.sensor, settings.views)
     sample = frame_sampler(encoder, frames.train, settings.loader, settings.seed)
     with torch.random.fork_rng(devices=[]):  # a loss's own parameters follow the seed too
         torch.manual_seed(settings.seed)
         loss = build_loss(settings.loss)
         if encoder.learns and hasattr(loss, "prepare"):
             size = encoder.embed(next(sample(_SIZE_PROBE_FRAMES))).shape[1]
-            loss = loss.prepare(frames.train, size) or loss
+            step_m = views.step_m if views else settings.tuples.positive_radius_m
+            scale = {"step_m": step_m} if takes(loss.prepare, "step_m") else {}
+            loss = loss.prepare(frames.train, size, **scale) or loss
     source = _tuple_source(loss, frames, settings) if encoder.learns else None
-    module = RetrievalModule(encoder, loss, source, Validator(frames, settings), sample, settings)
+    validator = Validator(frames, settings, encoder.sensor)
+    module = RetrievalModule(encoder, loss, source, validator, sample, settings)
     if source is None:
         return module, None
     module.configure_optimizers()
@@ -71,13 +97,22 @@ def assemble(
         )
         make_miner(settings.trainer.accumulate_grad_batches, ranks.world_size())
     return module.train(), FrameDataModule(
-        frames.train, encoder, source, settings.loader, settings.augment, settings.seed, make_miner
+        frames.train,
+        encoder,
+        source,
+        settings.loader,
+        views or settings.augment,
+        settings.seed,
+        make_miner,
     )
 
 
 def _tuple_source(loss: Any, frames: TrainingFrames, settings: TrainingSettings) -> TupleSource:
     rules = settings.tuples
-    if rules.negatives == 0 and (getattr(loss, "needs_negatives", False) or rules.per_batch == 1):
-        name = settings.loss.get("name") if isinstance(settings.loss, Mapping) else as_plain(loss)
+    name = settings.loss.get("name") if isinstance(settings.loss, Mapping) else as_plain(loss)
+    if rules.positives == 0 and getattr(loss, "needs_positives", False):
+        raise UserError(f"loss={name} finds no positive with tuples.positives=0")
+    is_alone = rules.per_batch == 1 and rules.positives > 0
+    if rules.negatives == 0 and (getattr(loss, "needs_negatives", False) or is_alone):
         raise UserError(f"loss={name} finds no negative with tuples.negatives=0")
     return TupleSource(frames.train, rules, getattr(loss, "needs_extra_negative", False))

@@ -24,6 +24,7 @@ def batch_statistics(tuples: Tuples, terms: torch.Tensor) -> dict[str, torch.Ten
         "spread": (flat - flat.mean(dim=0)).square().sum(dim=1).mean().sqrt(),
         "positive_distance": distances[tuples.is_positive].mean(),
         "negative_distance": distances[tuples.is_negative].mean(),
+        "terms": torch.tensor(float(len(terms))),
         "active_share": (terms > 0).sum() / max(len(terms), 1),
     }
 
@@ -33,7 +34,7 @@ class HealthMonitor:
 
     def __init__(self) -> None:
         self._values: dict[str, list[float]] = defaultdict(list)
-        self._warned = False
+        self._warned = self._warned_of_pairs = False
 
     def add(self, step: int, statistics: Mapping[str, torch.Tensor]) -> None:
         if not math.isfinite(statistics["loss"]):
@@ -47,6 +48,15 @@ class HealthMonitor:
 
     def drain(self) -> dict[str, float]:
         means = {name: sum(values) / len(values) for name, values in self._values.items()}
+        counts = self._values.get("terms", [])
+        if (empty := counts.count(0)) > len(counts) / 4 and not self._warned_of_pairs:
+            self._warned_of_pairs = True
+            log.warning(
+                "%d of %d batches had no frame with both a positive and a negative, and taught "
+                "nothing; raise tuples.negatives or tuples.per_batch, or set "
+                "tuples.strict_negatives=false",
+                *(empty, len(counts)),
+            )
         self._values.clear()
         collapsed = means.get("spread", 1) < _COLLAPSED_SPREAD and means["active_share"] > 0.99
         if collapsed and not self._warned:

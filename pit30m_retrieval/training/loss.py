@@ -9,6 +9,7 @@ from typing import Any, ClassVar, Literal, cast
 import numpy as np
 import torch
 
+from pit30m_retrieval.datamodules.stream import FrameBatch
 from pit30m_retrieval.datamodules.tuples import TupleSource
 from pit30m_retrieval.errors import UserError
 from pit30m_retrieval.settings import Settings, import_choice
@@ -31,7 +32,8 @@ class Tuples:
     is_positive: torch.Tensor  # (T * M, T * M)
     is_negative: torch.Tensor
     rows: np.ndarray | None = None  # (T * M,) of the training frames
-    xy: np.ndarray | None = None  # (T * M, 2) float64 positions in metres
+    positions: np.ndarray | None = None  # (T * M, 3) float64, from where each was seen
+    is_plain: np.ndarray | None = None  # (T * M,) mask of those that are no synthetic view
 
     @property
     def anchors(self) -> torch.Tensor:
@@ -51,6 +53,12 @@ class Tuples:
         choose = torch.amin if choice == "closest" else torch.amax
         return choose(distance(self.anchors, self.positives, kind), dim=1, keepdim=True)
 
+    def in_batch(self) -> tuple[torch.Tensor, torch.Tensor, torch.Tensor]:
+        """Cosines and both masks, (U, T * M), of the frames with a positive and a negative."""
+        usable = self.is_positive.any(dim=1) & self.is_negative.any(dim=1)
+        flat = self.descriptors.flatten(0, 1)
+        return flat[usable] @ flat.T, self.is_positive[usable], self.is_negative[usable]
+
     def all_distances(self, kind: Distance) -> torch.Tensor:
         """(T * M, T * M), from dot products, so that no (T * M, T * M, D) array is formed."""
         flat = self.descriptors.flatten(0, 1)
@@ -61,6 +69,7 @@ class Tuples:
 class Loss(Settings):
     """A loss is its settings. Calling it gives a term for each anchor; training takes the mean."""
 
+    needs_positives: ClassVar[bool] = True
     needs_negatives: ClassVar[bool] = True
     needs_extra_negative: ClassVar[bool] = False
 
@@ -68,19 +77,21 @@ class Loss(Settings):
         raise NotImplementedError
 
 
-def pair_up(source: TupleSource, descriptors: torch.Tensor, rows: np.ndarray) -> Tuples:
-    """The descriptors of whole tuples, with the pairs that the source's rules allow."""
-    tuple_of = np.arange(len(rows)) // source.tuple_size
-    # Another tuple's view of the same place may be mirrored or turned, so it is no positive.
-    is_positive = source.positive.holds(rows, rows) & (tuple_of[:, None] == tuple_of)
+def pair_up(
+    source: TupleSource, descriptors: torch.Tensor, batch: FrameBatch, kept: np.ndarray
+) -> Tuples:
+    """The descriptors of the batch's `kept` frames, with the pairs that the rules allow."""
+    rows, positions = batch.rows[kept], batch.positions[kept]
+    is_positive, is_negative = source.pairs(rows, np.ascontiguousarray(positions[:, :2]))
     return Tuples(
         descriptors.unflatten(0, (-1, source.tuple_size)),
         source.rules.positives,
         source.rules.negatives,
         torch.from_numpy(is_positive).to(descriptors.device),
-        torch.from_numpy(source.negative.holds(rows, rows)).to(descriptors.device),
+        torch.from_numpy(is_negative).to(descriptors.device),
         rows,
-        source.places.xy[rows],
+        positions,
+        batch.is_plain[kept],
     )
 
 

@@ -23,6 +23,7 @@ class MiningSettings(Settings, conf="train.mining"):
     hard_negatives: NonNegativeInt = FROM_CONF
     refresh_every_steps: PositiveInt = FROM_CONF
     start_step: NonNegativeInt = FROM_CONF
+    candidates: PositiveInt = FROM_CONF
     cache_size: PositiveInt = FROM_CONF
 
 
@@ -53,9 +54,11 @@ class HardNegativeMiner:
         self.batches_per_refresh = settings.refresh_every_steps * batches_per_step
         if len(frames) > settings.cache_size:
             # Anchors can share far negatives, but those in a narrow ring are each anchor's own.
-            in_ring = source.rules.negative_max_m is not None
-            frames_per_anchor = 1 + (2 * settings.hard_negatives if in_ring else 1)
-            frames_per_batch = frames_per_anchor * source.rules.per_batch * world_size
+            anchors_per_batch, candidates = source.rules.per_batch * world_size, 1
+            if source.rules.negative_max_m is not None:
+                affordable = min(settings.candidates, settings.cache_size // anchors_per_batch - 1)
+                candidates = max(affordable, 2 * settings.hard_negatives)
+            frames_per_batch = (1 + candidates) * anchors_per_batch
             fitting = settings.cache_size // frames_per_batch
             if fitting == 0:
                 raise UserError(f"one batch needs mining.cache_size={frames_per_batch} or more")

@@ -1,5 +1,6 @@
 """The LightningModule. It runs under our `train`, and under a user's own Trainer."""
 
+import copy
 from collections.abc import Callable
 from dataclasses import asdict
 from pathlib import Path
@@ -50,7 +51,8 @@ class RetrievalModule(LightningModule):
         self.validation: dict[str, float] = {}  # the latest
         self.started = settings.init_from is not None  # whether the start needs no more fitting
         self.scratch: Path | None = None  # for validation's map; by default the Trainer's folder
-        self.supervised = False  # by `train`, which writes the logs and finishes the best weights
+        self.supervised = False  # by `train`, which writes the logs and keeps the best weights
+        self._validated = (encoder,)  # in a tuple, or torch would train and save the copy too
         self._base_rates: list[float] = []
         self._saved_scheduler: dict[str, Any] | None = None
 
@@ -58,13 +60,25 @@ class RetrievalModule(LightningModule):
     def _logs_itself(self) -> bool:
         return not self.supervised and bool(self.loggers)
 
+    @property
+    def steps_per_epoch(self) -> float:
+        batches_per_step = self.settings.trainer.accumulate_grad_batches * ranks.world_size()
+        anchors = len(self.source.anchors) if self.source else 0
+        return anchors / (batches_per_step * self.settings.tuples.per_batch)
+
+    @property
+    def validated(self) -> Encoder:
+        """The encoder of the latest validation."""
+        return self._validated[0]
+
     def forward(self, inputs: torch.Tensor) -> torch.Tensor:
         descriptors: torch.Tensor = self.encoder(inputs).float()
         return descriptors
 
     def configure_optimizers(self) -> Any:
-        learned = [parameter for parameter in self.parameters() if parameter.requires_grad]
-        optimizer = build_optimizer(self.settings.optimizer, learned)
+        optimizer = build_optimizer(
+            self.settings.optimizer, *map(_learned, (self.encoder, self.loss))
+        )
         self._base_rates = [group["lr"] for group in optimizer.param_groups]
         self.scheduler = build_scheduler(self.settings.scheduler, optimizer)
         if self.scheduler is None or isinstance(self.scheduler, ReduceLROnPlateau):
@@ -94,7 +108,10 @@ class RetrievalModule(LightningModule):
 
     def training_step(self, batch: FrameBatch) -> dict[str, Any]:
         loss, statistics = self._loss_of(batch)
-        named = {f"train/{name}": value for name, value in {"loss": loss, **statistics}.items()}
+        # Lightning takes a good part of a small network's step to log them all.
+        is_due = (self.trainer.global_step + 1) % self.settings.trainer.log_every_steps == 0
+        logged = {"loss": loss, **(statistics if is_due or not self.supervised else {})}
+        named = {f"train/{name}": value for name, value in logged.items()}
         self.log_dict(named, logger=self._logs_itself, batch_size=len(batch.rows))
         return {"loss": loss, "statistics": statistics}
 
@@ -115,11 +132,25 @@ class RetrievalModule(LightningModule):
         ranks.share_tensors(self.encoder.buffers())  # batch statistics differ between ranks
         scratch = self.scratch or Path(self.trainer.default_root_dir)
         with torch.autocast(self.encoder.device.type, enabled=False):  # as `eval` runs it
-            self.validation = self.validator(self.encoder, scratch)
+            self._validated = (self.finished(self.encoder),)
+            self.validation = self.validator(self.validated, scratch)
         if self.supervised or (self.trainer.state.fn == "fit" and not self.trainer.sanity_checking):
-            self.state.record_validation(self.validation["score"], self.settings.optimizer.patience)
+            optimizer = self.settings.optimizer
+            patience_steps = optimizer.patience_epochs * self.steps_per_epoch
+            self.state.record_validation(
+                self.validation["score"], optimizer.patience, patience_steps
+            )
             if isinstance(self.scheduler, ReduceLROnPlateau) and self.state.step:
                 self.scheduler.step(self.validation["score"])
+
+    def finished(self, encoder: Encoder) -> Encoder:
+        """The encoder as it would be used: a copy with its whitening fitted, if it has one."""
+        if not encoder.learns or type(encoder).fit_finish is Encoder.fit_finish:
+            return encoder
+        finished = copy.deepcopy(encoder)
+        finished.fit_finish(self.sample)
+        ranks.share_tensors(finished.buffers())
+        return finished
 
     def predict_step(self, batch: FrameBatch) -> torch.Tensor:
         """The descriptors of the batch's readable frames."""
@@ -168,6 +199,11 @@ class RetrievalModule(LightningModule):
         inputs = batch.inputs[in_whole_tuple[batch.readable]] if batch.problems else batch.inputs
         descriptors = self(inputs)
         with torch.autocast(self.device.type, enabled=False):
-            tuples = pair_up(self.source, descriptors, batch.rows[in_whole_tuple])
+            tuples = pair_up(self.source, descriptors, batch, in_whole_tuple)
             terms = self.loss(tuples).reshape(-1)
             return mean_or_zero(terms), batch_statistics(tuples, terms)
+
+
+def _learned(part: object) -> list[torch.nn.Parameter]:
+    parameters = part.parameters() if isinstance(part, torch.nn.Module) else ()
+    return [parameter for parameter in parameters if parameter.requires_grad]

@@ -10,6 +10,7 @@ from torch.optim.lr_scheduler import LRScheduler, ReduceLROnPlateau
 
 from pit30m_retrieval.errors import UserError
 from pit30m_retrieval.targets import TARGET, find, instantiate, takes
+from pit30m_retrieval.training.muon import MuonWithAdamW
 from pit30m_retrieval.training.settings import OptimizerSettings
 
 _PLATEAU_CUT = 0.1
@@ -27,21 +28,24 @@ class RunState:
     best_step: int = 0
     validated_step: int | None = None
     validations_without_gain: int = 0
+    stalled_since: int = 0  # the step of the last gain or cut
     plateau_cuts: int = 0
     inactive_batches: int = 0
     stopped_early: bool = False  # by a callback, on a validation
 
-    def record_validation(self, score: float, patience: int) -> bool:
-        """Return whether the score is the best yet. A tie goes to the later weights."""
+    def record_validation(self, score: float, patience: int, patience_steps: float = 0) -> None:
+        """A tie goes to the later weights."""
         gained = self.best_score is None or score > self.best_score
         self.validated_step = self.step
         self.validations_without_gain = 0 if gained else self.validations_without_gain + 1
-        if self.validations_without_gain >= patience:
+        self.stalled_since = self.step if gained else self.stalled_since
+        # On a large table, a few validations span so little training that noise hides its gain.
+        has_lasted = self.step - self.stalled_since >= patience_steps
+        if self.validations_without_gain >= patience and has_lasted:
             self.plateau_cuts += 1
-            self.validations_without_gain = 0
+            self.validations_without_gain, self.stalled_since = 0, self.step
         if gained or score == self.best_score:
             self.best_score, self.best_step = score, self.step
-        return self.best_step == self.step
 
     def share_done(self, total_steps: int, max_minutes: float | None) -> float:
         """By steps or by the clock, whichever runs out first."""
@@ -54,19 +58,23 @@ def learning_rate(settings: OptimizerSettings, state: RunState, share_done: floa
     warmup = min((state.step + 1) / (settings.warmup_steps + 1), 1.0)
     if settings.schedule == "cosine":
         return settings.lr * warmup * (1 + math.cos(math.pi * share_done)) / 2
-    return settings.lr * warmup * _PLATEAU_CUT**state.plateau_cuts
+    return settings.lr * warmup * _PLATEAU_CUT ** min(state.plateau_cuts, settings.max_cuts)
 
 
 def build_optimizer(
-    settings: OptimizerSettings, parameters: list[torch.nn.Parameter]
+    settings: OptimizerSettings, network: list[torch.nn.Parameter], loss: list[torch.nn.Parameter]
 ) -> torch.optim.Optimizer:
     options = dict(settings.model_extra or {})
+    if options.get(TARGET) == "muon":
+        muon = {TARGET: MuonWithAdamW, "lr": settings.lr, "weight_decay": settings.weight_decay}
+        built: torch.optim.Optimizer = instantiate(options | muon, "optimizer", network, loss)
+        return built
     make = find(options.pop(TARGET, None) or torch.optim.AdamW, "optimizer")
     given = getattr(make, "keywords", {})  # by a partial, from Python
     for name in ("lr", "weight_decay"):
         if name not in given and (getattr(settings, name) or takes(make, name)):
             options[name] = getattr(settings, name)
-    optimizer = instantiate({TARGET: make, **options}, "optimizer", parameters)
+    optimizer = instantiate({TARGET: make, **options}, "optimizer", network + loss)
     if not isinstance(optimizer, torch.optim.Optimizer):
         raise UserError("optimizer._target_ must name a class of torch.optim, or one like them")
     return optimizer

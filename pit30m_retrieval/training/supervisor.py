@@ -58,7 +58,10 @@ class Supervisor(Checkpoint):
     @property
     def is_finished(self) -> bool:
         done = self.state.share_done(self.total_steps, self.settings.trainer.max_minutes)
-        return done == 1 or self.state.stopped_early
+        optimizer = self.settings.optimizer
+        on_plateaus = optimizer.schedule == "plateau" and self.module.scheduler is None
+        has_converged = on_plateaus and self.state.plateau_cuts > optimizer.max_cuts
+        return done == 1 or has_converged or self.state.stopped_early
 
     @property
     def validation_is_due(self) -> bool:
@@ -125,6 +128,9 @@ class Supervisor(Checkpoint):
     def on_validation_end(self, trainer: Trainer, _: LightningModule) -> None:
         self.state.stopped_early = trainer.should_stop and not self._was_stopping
         self.keep_validation(trainer)
+        if self.is_finished and not trainer.should_stop:
+            log.info("Validation has stalled at the lowest learning rate, so the run ends")
+            trainer.should_stop = True
 
     def on_train_end(self, *_: Any) -> None:
         self._bar.close()
@@ -144,7 +150,7 @@ class Supervisor(Checkpoint):
         if self.state.step == 0:
             self.folder.save_last(encoder, state=asdict(RunState()))
         if is_best:
-            self.folder.save_best(encoder)
+            self.folder.save_best(self.module.validated)
         self._save_last(trainer)
 
     def users_state(self) -> dict[str, Any]:

@@ -11,16 +11,15 @@ from typing import Any
 from pytorch_lightning import Trainer
 
 from pit30m_retrieval.datamodules.datamodule import FrameDataModule
-from pit30m_retrieval.datamodules.tuples import TupleSource
 from pit30m_retrieval.distributed import ranks
 from pit30m_retrieval.files import require_writable, write_json
-from pit30m_retrieval.frames.splits import training_frames
 from pit30m_retrieval.frames.table import FrameTable
 from pit30m_retrieval.models.checkpoint import read_checkpoint
 from pit30m_retrieval.models.encoder import Encoder, build_encoder
 from pit30m_retrieval.settings import as_plain
-from pit30m_retrieval.training.assembly import assemble, starting_encoder
+from pit30m_retrieval.training.assembly import assemble, choose_frames, starting_encoder
 from pit30m_retrieval.training.loggers import open_loggers
+from pit30m_retrieval.training.module import RetrievalModule
 from pit30m_retrieval.training.run_folder import RunFolder
 from pit30m_retrieval.training.settings import TrainingSettings
 from pit30m_retrieval.training.supervisor import Supervisor
@@ -52,18 +51,23 @@ def train(
     output_dir: Path,
     overwrite: bool = False,
     on_start: Callable[[], None] = lambda: None,
+    split: str | None = None,
 ) -> Trained:
     """Write `best.ckpt` and `last.ckpt`. All ranks call this.
 
     The first rank calls `on_start` once the settings are accepted and the folder is this run's.
     """
     arguments, callbacks = further_arguments(settings), build_callbacks(settings)
-    frames = training_frames(table)
+    frames = choose_frames(table, settings, split)
     folder = RunFolder(output_dir, settings, frames)
     resumed = folder.find_unfinished(overwrite)
-    encoder = _resumed_encoder(settings, resumed) if resumed else starting_encoder(settings)
+    encoder = (
+        _resumed_encoder(settings, resumed) if resumed else starting_encoder(settings, frames.train)
+    )
     module, data = assemble(encoder.to(settings.trainer.device), frames, settings)
-    total_steps = _total_steps(data.source, settings) if data else 0
+    total_steps = math.ceil(settings.trainer.max_epochs * module.steps_per_epoch)
+    if data and settings.trainer.max_steps is not None:
+        total_steps = settings.trainer.max_steps
     saved = resumed["training"] if resumed else None
     supervisor = Supervisor(module, folder, callbacks, total_steps, saved)
     supervisor.users_state()
@@ -76,6 +80,8 @@ def train(
         trainer = build_trainer(supervisor, loggers, arguments)
         if resumed:
             log.info("Resuming %s at step %d of %d", folder.last, state.step, total_steps)
+        if saved and "ranks" not in saved and folder.best.exists():
+            _score_best_anew(module, folder)
         if supervisor.validation_is_due:
             module.validate()
             supervisor.keep_validation(trainer)
@@ -85,12 +91,6 @@ def train(
         if data and not supervisor.is_finished:
             _fit(trainer, data, supervisor)
 
-    if data and ranks.rank() == 0:
-        encoder.load_state_dict(read_checkpoint(folder.best)["state_dict"])
-        encoder.to(settings.trainer.device).fit_finish(
-            module.sample
-        )  # Lightning left it on the CPU
-        folder.save_best(encoder)
     ranks.barrier()  # best.ckpt is final when any rank returns
     folder.remove_leftovers()
     assert state.best_score is not None
@@ -103,12 +103,12 @@ def _resumed_encoder(settings: TrainingSettings, checkpoint: dict[str, Any]) -> 
     return encoder
 
 
-def _total_steps(source: TupleSource, settings: TrainingSettings) -> int:
-    if settings.trainer.max_steps is not None:
-        return settings.trainer.max_steps
-    batches_per_step = settings.trainer.accumulate_grad_batches * ranks.world_size()
-    anchors_per_step = batches_per_step * settings.tuples.per_batch
-    return math.ceil(settings.trainer.max_epochs * len(source.anchors) / anchors_per_step)
+def _score_best_anew(module: RetrievalModule, folder: RunFolder) -> None:
+    """Version 0.1 validated on a thinned map and before whitening, so its score is not ours."""
+    best = _resumed_encoder(module.settings, read_checkpoint(folder.best))
+    best = module.finished(best.to(module.encoder.device))
+    module.state.best_score = module.validator(best, folder.scratch)["score"]
+    folder.save_best(best)
 
 
 def _fit(trainer: Trainer, data: FrameDataModule, supervisor: Supervisor) -> None:

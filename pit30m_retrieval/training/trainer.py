@@ -4,8 +4,9 @@ import logging
 import warnings
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
-from typing import Any
+from typing import Any, Literal
 
+import torch
 from pytorch_lightning import Callback, Trainer
 from pytorch_lightning.callbacks import ProgressBar
 from pytorch_lightning.loggers import Logger
@@ -87,7 +88,9 @@ def build_trainer(
             strategy=strategy,
             # `launch` has started the processes already, in the way torchrun does.
             plugins=[LightningEnvironment() if strategy == "auto" else TorchElasticEnvironment()],
-            precision=settings.precision,
+            precision=_fastest_precision(settings.device)
+            if settings.precision == "auto"
+            else settings.precision,
             accumulate_grad_batches=settings.accumulate_grad_batches,
             gradient_clip_val=settings.gradient_clip_val,
             max_epochs=1,
@@ -109,6 +112,15 @@ def build_trainer(
         profiler.filename = profiler.filename or "profile"
         profiler.dirpath = profiler.dirpath or supervisor.folder.path
     return trainer
+
+
+def _fastest_precision(device: torch.device) -> Literal["bf16-mixed", "32-true"]:
+    """Without instructions of its own, bfloat16 is several times slower than float32."""
+    if device.type == "cuda":
+        has_bf16 = torch.cuda.is_bf16_supported(including_emulation=False)
+    else:
+        has_bf16 = torch.cpu._is_avx512_bf16_supported()
+    return "bf16-mixed" if has_bf16 else "32-true"
 
 
 @contextmanager

@@ -6,46 +6,67 @@ from pathlib import Path
 import numpy as np
 from scipy.spatial import KDTree
 
+from pit30m_retrieval.datamodules.views.queries import write_views
+from pit30m_retrieval.datamodules.views.source import ViewSource
 from pit30m_retrieval.datasets.source import DataSource
 from pit30m_retrieval.distributed import ranks
 from pit30m_retrieval.evaluation.evaluate import EvalSettings, check_benchmark, evaluate
 from pit30m_retrieval.frames.splits import TrainingFrames, as_benchmark, require_positions
-from pit30m_retrieval.frames.table import FrameTable
+from pit30m_retrieval.frames.table import FrameTable, Sensor
 from pit30m_retrieval.localization.retrieval import SearchSettings
 from pit30m_retrieval.mapping.temporary import TemporaryMaps
 from pit30m_retrieval.models.encoder import Encoder
-from pit30m_retrieval.training.settings import TrainingSettings
+from pit30m_retrieval.training.settings import TrainingSettings, ValidationSettings
 
 log = logging.getLogger(__name__)
 
+_REACH_IN_MATCH_RADII = 2  # so that a query has as many wrong neighbours as right ones
+
 
 class Validator:
-    def __init__(self, frames: TrainingFrames, settings: TrainingSettings) -> None:
+    def __init__(self, frames: TrainingFrames, settings: TrainingSettings, sensor: Sensor) -> None:
         self.settings = settings
         self.search = SearchSettings(candidates=max(settings.metrics.recall_at, default=1))
         check_benchmark(frames.val_queries, self.search, settings.metrics)
         require_positions(frames.val_map, "map frames")
-        rng = np.random.default_rng(0)
-        placed = np.flatnonzero(np.isfinite(frames.val_queries.xy).all(axis=1))
-        chosen = rng.permutation(placed)[: settings.validation.max_queries]
-        self.queries = frames.val_queries.take(np.sort(chosen))
-        self.map = _thin_map(frames.val_map, self.queries, settings.validation.max_map_frames, rng)
+        self.map, self.query_rows = whole_stretches(
+            frames.val_map,
+            frames.val_queries,
+            settings.validation,
+            _REACH_IN_MATCH_RADII * settings.metrics.match_radius_m,
+        )
+        self.queries = frames.val_queries.take(self.query_rows)
+        self.views = None
+        if settings.train_on == "map":  # its queries are for testing, so views stand in for them
+            only_views = settings.views.model_copy(update={"plain_share": 0})
+            self.views = ViewSource(frames.val_map, sensor, only_views)
+        asked = f"{len(self.queries)} of {len(frames.val_queries)} queries"
         log.info(
-            "Validating %d of %d queries against %d of %d map frames",
-            *map(len, (self.queries, frames.val_queries, self.map, frames.val_map)),
+            "Validating %s against %d of %d map frames",
+            f"{len(self.queries)} synthetic views" if self.views else asked,
+            *map(len, (self.map, frames.val_map)),
         )
 
     def __call__(self, encoder: Encoder, scratch: Path) -> dict[str, float]:
         """Metrics for the log, on every rank. `score` is the mean share within the thresholds."""
-        settings = EvalSettings(
-            data=DataSource.of(as_benchmark(self.map, self.queries)),
-            checkpoint=(encoder,),
-            loader=self.settings.loader,
-            search=self.search,
-            metrics=self.settings.metrics.model_copy(update={"gps_radii_m": ()}),
-            protocol="map",
-        )
         with TemporaryMaps(scratch) as maps:
+            queries = self.queries
+            if self.views:
+                folder, rows = maps.new_folder(), self.query_rows
+                written = write_views(self.views, rows, folder) if ranks.rank() == 0 else queries
+                queries = ranks.from_first_rank(written)
+            loader = self.settings.loader
+            settings = EvalSettings(
+                data=DataSource.of(as_benchmark(self.map, queries)),
+                checkpoint=(encoder,),
+                # A view that kept too little is a miss, and no fault of the user's files.
+                loader=loader.model_copy(update={"on_unreadable": "skip"})
+                if self.views
+                else loader,
+                search=self.search,
+                metrics=self.settings.metrics.model_copy(update={"gps_radii_m": ()}),
+                protocol="map",
+            )
             result = evaluate(settings, maps)
         summary = ranks.from_first_rank(result.metrics if result else {})
         figures = {"score": float(np.mean(list(summary["all"]["method"]["within_pct"].values())))}
@@ -57,14 +78,30 @@ class Validator:
         return figures
 
 
-def _thin_map(
-    frames: FrameTable, queries: FrameTable, limit: int, rng: np.random.Generator
-) -> FrameTable:
-    """Half of the limit goes to the frames nearest the queries, and the rest to distractors."""
-    if len(frames) <= limit:
-        return frames
-    each = max(limit // (2 * len(queries)), 1)
-    _, nearest = KDTree(frames.xy, balanced_tree=False).query(queries.xy, k=each)
-    priority = rng.random(len(frames))
-    priority[np.unique(nearest)] -= 1
-    return frames.take(np.sort(np.argpartition(priority, limit)[:limit]))
+def whole_stretches(
+    map_frames: FrameTable, queries: FrameTable, limits: ValidationSettings, reach_m: float
+) -> tuple[FrameTable, np.ndarray]:
+    """Every map frame within `reach_m` of some random queries, and the rows of those queries.
+
+    A thinner map would spare a query its nearest competitors, and so flatter a vague descriptor.
+    """
+    rng, limit = np.random.default_rng(0), limits.max_map_frames
+    placed = np.flatnonzero(np.isfinite(queries.xy).all(axis=1))
+    chosen = rng.permutation(placed)[: limits.max_queries]
+    if len(map_frames) <= limit:
+        return map_frames, np.sort(chosen)
+    tree = KDTree(map_frames.xy, balanced_tree=False)
+    kept, count, served = np.zeros(len(map_frames), dtype=bool), 0, []
+    for query in chosen:
+        around = np.array(tree.query_ball_point(queries.xy[query], reach_m), dtype=int)
+        added = int((~kept[around]).sum())
+        if count + added > limit:  # going on would favour queries that the map barely covers
+            break
+        kept[around], count = True, count + added
+        served.append(query)
+    if not served:  # one stretch alone is too much
+        served = chosen[:1].tolist()
+        kept[tree.query(queries.xy[served[0]], k=limit)[1]] = True
+    others = np.flatnonzero(~kept)
+    kept[rng.choice(others, limit - int(kept.sum()), replace=False)] = True  # as distractors
+    return map_frames.take(kept), np.sort(served)

@@ -4,7 +4,7 @@ import pytest
 from hydra import initialize_config_dir
 
 from pit30m_retrieval.conf_folder import CONF_DIR, group_choices
-from pit30m_retrieval.config.composing import compose
+from pit30m_retrieval.config.composing import Request, compose
 from pit30m_retrieval.jobs.train import TrainJob
 from pit30m_retrieval.models.encoder import build_encoder
 from pit30m_retrieval.settings import Settings
@@ -50,3 +50,12 @@ def test_every_choice_composes_and_parses(choice):
     assert module.EncoderSettings.parse(listed).model_dump().keys() == listed.keys()
     assert job.tuples.negatives or not build_loss(job.loss).needs_negatives
     assert job.mining.hard_negatives <= job.tuples.negatives
+
+
+@pytest.mark.parametrize(
+    ("typed", "sensors"),
+    [("model=resnet50", "image"), ("model=spectral", None), ("data.sensors=both", "both")],
+)
+def test_a_camera_trains_on_pit30m_with_its_own_poses(typed, sensors):
+    request = Request("train", ["data=pit30m", "data.path=copy", typed])
+    assert TrainJob.from_request(request).data.sensors == sensors

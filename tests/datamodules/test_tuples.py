@@ -4,6 +4,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
+from pit30m_retrieval.datamodules.sampler import TupleSampler
 from pit30m_retrieval.datamodules.tuples import TupleRules, TupleSource
 from pit30m_retrieval.errors import UserError
 from pit30m_retrieval.frames.table import FrameTable
@@ -112,3 +113,38 @@ def test_mined_negatives_come_first_and_the_extra_one_is_far_from_all():
 def test_overlapping_distances_are_refused(rules):
     with pytest.raises(UserError, match="negative_min_m"):
         TupleRules.parse(rules, "tuples")
+
+
+def fleet(**rules):
+    """Ten trips along 2 km of road, with a frame every metre."""
+    rng = np.random.default_rng(0)
+    x = np.tile(np.arange(2000.0), 10) + rng.uniform(0, 1, 20_000)
+    trips = np.repeat([*"abcdefghij"], 2000)
+    return TupleSource(
+        FrameTable(pa.table({"x": x, "y": 0 * x, "trip": trips})), TupleRules(**rules)
+    )
+
+
+def test_a_batch_under_the_papers_rules_has_negatives_for_every_frame():
+    source = fleet(negatives=0)
+    for request in TupleSampler(source, 0, range(20)):
+        x = source.places.xy[request.rows, 0]
+        is_positive, is_negative = source.pairs(request.rows, source.places.xy[request.rows])
+        apart_m = np.abs(x[:, None] - x)
+        assert is_negative[apart_m > 4].all() and not is_negative[apart_m < 2].any()
+        assert is_positive.any(axis=1).all() and is_negative.any(axis=1).all()
+
+
+def test_far_negatives_are_mixed_with_those_of_the_ring():
+    source = fleet(negatives=4, far_share=0.25)
+    x = source.places.xy[source.draw(source.anchors[::10], np.random.default_rng(0)), 0]
+    apart_m = np.abs(x[:, 2:] - x[:, :1])
+    assert apart_m.min() >= 2 and (apart_m > 4).mean() == pytest.approx(0.25, abs=0.02)
+
+
+def test_tuples_of_one_place_are_each_others_near_negatives():
+    source = fleet(negatives=0, per_place=4)
+    batches = [request.rows for request in TupleSampler(source, 0, range(5))]
+    x = source.places.xy[np.stack(batches)[:, ::2].reshape(-1, 4), 0]
+    assert ((np.abs(x[:, 1:] - x[:, :1]) >= 2) & (np.abs(x[:, 1:] - x[:, :1]) <= 4)).all()
+    assert next(iter(TupleSampler(source, 0, range(3, 5)))).rows.tolist() == batches[3].tolist()

@@ -9,7 +9,7 @@ from pit30m_retrieval.errors import UserError
 from pit30m_retrieval.training.health import HealthMonitor, batch_statistics
 from pit30m_retrieval.training.loss import Tuples, build_loss, mean_or_zero
 
-LOSSES = ["triplet", "lazy_quadruplet", "batch_hard", "infonce"]
+LOSSES = ["triplet", "lazy_quadruplet", "batch_hard", "infonce", "multi_similarity", "smooth_ap"]
 
 
 def one_tuple(descriptors, positives=2, negatives=2):
@@ -99,6 +99,7 @@ def test_the_statistics_give_the_values_worked_by_hand():
     statistics = batch_statistics(tuples, torch.tensor([0.0, 0.3, 0.0, 0.0]))
     assert {name: value.item() for name, value in statistics.items()} == pytest.approx(
         {
+            "terms": 4,
             "spread": (14 / 3) ** 0.5,
             "positive_distance": 1,
             "negative_distance": 5,
@@ -120,3 +121,33 @@ def test_a_collapse_is_reported_once(descriptors, warnings, caplog):
 def test_a_loss_that_is_not_finite_stops_the_run():
     with pytest.raises(UserError, match="not finite at step 7"):
         HealthMonitor().add(7, {"loss": torch.tensor(math.nan)})
+
+
+def at_angles(*degrees):
+    return [[math.cos(math.radians(angle)), math.sin(math.radians(angle))] for angle in degrees]
+
+
+def test_multi_similarity_gives_the_value_worked_by_hand():
+    # The positive at 0 degrees and the negative at 180 are ranked rightly, and so do not count.
+    tuples, _ = one_tuple(at_angles(0, 0, 90, 60, 180))
+    loss = build_loss({"name": "multi_similarity", "alpha": 2, "beta": 4, "base": 0.25})
+    expected = math.log(1 + math.exp(0.5)) / 2 + math.log(1 + math.exp(1)) / 4
+    assert loss(tuples).tolist() == pytest.approx([expected], abs=1e-6)
+
+
+@given(st.permutations(range(10, 80, 10)))
+def test_a_sharp_smooth_ap_is_one_minus_average_precision(angles):
+    tuples, _ = one_tuple(at_angles(0, *angles), positives=3, negatives=4)
+    ranks = sorted(angle // 10 for angle in angles[:3])
+    precision = sum(found / rank for found, rank in enumerate(ranks, start=1)) / 3
+    loss = build_loss({"name": "smooth_ap", "temperature": 1e-3})
+    assert loss(tuples).tolist() == pytest.approx([1 - precision], abs=1e-4)
+
+
+def test_batches_without_pairs_give_one_warning(caplog):
+    monitor = HealthMonitor()
+    for _ in range(2):
+        for terms in (0.0, 0.0, 8.0):
+            monitor.add(0, {"loss": torch.tensor(0.0), "terms": torch.tensor(terms)})
+        monitor.drain()
+    assert caplog.text.count("2 of 3 batches had no frame with both") == 1

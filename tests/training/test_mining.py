@@ -44,7 +44,7 @@ def test_mined_negatives_are_the_hardest_that_obey_the_radius(make_miner):
 
 def test_the_cache_is_bounded_and_leaves_the_encoder_as_it_was(make_miner, monkeypatch, caplog):
     caplog.set_level("INFO", "pit30m_retrieval")
-    miner, calls = make_miner(cache_size=45), []
+    miner, calls = make_miner(cache_size=45, candidates=4), []
     miner.encoder.register_forward_hook(
         lambda encoder, _, out: calls.append((len(out), encoder.training or out.requires_grad))
     )
@@ -86,3 +86,10 @@ def test_steps_get_the_latest_negatives(workers, city, tiny_run, monkeypatch, tm
     assert trained_on[4:] == handed_out
     assert len(for_everyone) == 2
     assert all((old != new).any() for old, new in pairwise(for_everyone))
+
+
+def test_a_cache_smaller_than_the_table_still_holds_each_anchors_ring(make_miner):
+    whole, bounded = make_miner(), make_miner(cache_size=89, candidates=80)
+    anchor = whole.source.anchors[:1]
+    assert bounded.batches_per_refresh == 1
+    assert bounded.mine(anchor, seed=0).tolist() == whole.mine(anchor, seed=0).tolist()

@@ -5,10 +5,12 @@ import numpy as np
 import pytest
 import torch
 
+from pit30m_retrieval import api
 from pit30m_retrieval.errors import UserError
 from pit30m_retrieval.frames.table_io import read_table
 from pit30m_retrieval.models.checkpoint import read_checkpoint
 from pit30m_retrieval.models.families.cnn import CnnEncoder
+from pit30m_retrieval.models.layers import whitening
 from pit30m_retrieval.simulation.recording import generate_city
 from pit30m_retrieval.training import supervisor
 from pit30m_retrieval.training.module import RetrievalModule
@@ -86,16 +88,20 @@ def test_validation_picks_the_best_checkpoint(city, tiny_run, script_scores, tmp
     }
 
 
-def test_a_plateau_cuts_the_rate_tenfold(city, tiny_run, script_scores, logged, tmp_path):
-    script_scores(10, 20, 20, 15, 25, 5, 5, 5)
+def test_a_plateau_cuts_the_rate_tenfold_and_the_third_ends_the_run(
+    city, tiny_run, script_scores, logged, tmp_path
+):
+    script_scores(10, 20, 20, 15, 25, 5, 5, 5, 5)
     settings = tiny_run(
-        validation={"every_steps": 1}, optimizer={"patience": 2}, trainer={"max_steps": 7}
+        validation={"every_steps": 1},
+        optimizer={"patience": 2, "patience_epochs": 0},
+        trainer={"max_steps": 20},
     )
     train(city, settings, tmp_path)
     rates = list(logged(tmp_path, "train/lr").values())
-    assert rates == pytest.approx([1e-3] * 3 + [1e-4] * 3 + [1e-5])
+    assert rates == pytest.approx([1e-3] * 3 + [1e-4] * 3 + [1e-5] * 2)
     for name in ("spread", "positive_distance", "negative_distance", "active_share"):
-        assert len(logged(tmp_path, f"train/{name}")) == 7
+        assert len(logged(tmp_path, f"train/{name}")) == 8
 
 
 @pytest.mark.parametrize(("step", "share", "rate"), [(0, 0, 0.25), (3, 0.5, 0.5), (9, 1, 0)])
@@ -187,3 +193,38 @@ def test_settings_that_cannot_work_leave_no_run_behind(groups, message, city, ti
     with pytest.raises(UserError, match=message):
         train(city, tiny_run(**groups), tmp_path / "run")
     assert not (tmp_path / "run").exists()
+
+
+def test_noise_on_a_slowly_rising_score_makes_no_plateau_within_an_epoch():
+    epoch, rng, settings = 1_300_000, np.random.default_rng(0), OptimizerSettings()
+    hasty, patient = RunState(), RunState()
+    for step in range(0, epoch, 2000):
+        score = 20 * step / epoch + rng.normal(0, 0.5)
+        hasty.step = patient.step = step
+        hasty.record_validation(score, settings.patience)
+        patient.record_validation(score, settings.patience, settings.patience_epochs * epoch)
+    assert hasty.plateau_cuts > 10 and patient.plateau_cuts == 0
+    assert learning_rate(settings, hasty, 0.5) == pytest.approx(1e-5)
+
+
+def test_validation_sees_the_whitening_that_best_ckpt_has(
+    city, tiny_run, script_scores, monkeypatch, tmp_path
+):
+    monkeypatch.setattr(whitening, "_MIN_FRAMES", 16)
+    seen = script_scores(10, 30, 20)
+    settings = tiny_run(model={"whitening_size": 8}, validation={"every_steps": 2})
+    best = train(city, settings, tmp_path).best
+    assert [len(state["whitening.weight"]) for state in seen] == [8, 8, 8]
+    torch.testing.assert_close(weights(best), seen[1], rtol=0, atol=0)
+    assert len(weights(tmp_path / "last.ckpt")["whitening.weight"]) == 0
+
+
+@pytest.mark.slow
+def test_the_default_image_network_learns_with_the_triplet_loss(tmp_path):
+    sizes = {"image_size": (48, 32), "lidar_size": (2, 8), "query_spacing_m": 1}
+    table = generate_city(tmp_path / "city", trips_per_split=(6, 3, 0), route_length_m=20, **sizes)
+    small = {"stages": 1, "weights": None, "image_size": [32, 48]}
+    length = {"trainer": {"max_steps": 80}, "optimizer": {"schedule": "cosine"}}
+    trained = api.train(table, tmp_path / "run", model=small, augment={"colour": 0.3}, **length)
+    start = api.train(table, tmp_path / "start", model=small, trainer={"max_steps": 0})
+    assert trained.best_step == 80 and trained.best_score > start.best_score + 5

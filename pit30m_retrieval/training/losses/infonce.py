@@ -14,10 +14,8 @@ class InfoNce(Loss, conf="loss/infonce"):
     temperature: PositiveFloat = FROM_CONF
 
     def __call__(self, tuples: Tuples) -> torch.Tensor:
-        usable = tuples.is_positive.any(dim=1) & tuples.is_negative.any(dim=1)
-        is_positive, is_negative = tuples.is_positive[usable], tuples.is_negative[usable]
-        flat = tuples.descriptors.flatten(0, 1)
-        logits = flat[usable] @ flat.T / self.temperature
+        cosines, is_positive, is_negative = tuples.in_batch()
+        logits = cosines / self.temperature
         rivals = logits.masked_fill(~is_negative, -torch.inf).logsumexp(dim=1, keepdim=True)
         per_pair = functional.softplus(rivals - logits) * is_positive
         terms: torch.Tensor = per_pair.sum(dim=1) / is_positive.sum(dim=1)

@@ -1,0 +1,30 @@
+# @package _global_
+# Learns a LiDAR map from synthetic views of its own frames, within 10 minutes on 2 cores.
+defaults:
+  - override /model: polar_net
+  - override /loss: proxies
+  - _self_
+
+train_on: map
+views:
+  enabled: true
+tuples:  # the proxies take the place of positives and negatives
+  positives: 0
+  negatives: 0
+  per_batch: 128
+optimizer:
+  _target_: muon
+  lr: 0.012
+  weight_decay: 0.05
+  warmup_steps: 150
+  schedule: cosine
+trainer:
+  max_steps: 3000
+  max_minutes: 9
+  precision: auto
+  log_every_steps: 100
+validation:
+  every_steps: 3000
+  max_queries: 500
+metrics:
+  thresholds_m: [0.25, 0.5, 1, 5]

@@ -1,0 +1,1 @@
+"""Synthetic views of a map's frames, whose true poses are known."""

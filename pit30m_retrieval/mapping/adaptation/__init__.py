@@ -1,0 +1,1 @@
+"""Learning a map's descriptors from synthetic views of its frames."""
