@@ -17,7 +17,7 @@ class LoopbackS3:
     def __init__(self):
         self.endpoint = ""
         self.delay_s = 0.0
-        self.faults = defaultdict(list)  # by the end of a path: a status, "cut" or "silence" each
+        self.faults = defaultdict(list)  # by the end of a path: a status, a body, "cut", "silence"
         self.requests = []  # (path, status)
         self.most_at_once = 0
         self._waiting = 0
@@ -55,6 +55,10 @@ class LoopbackS3:
             self.requests.append((path, fault))
             start_response(f"{fault} Failed", [("Content-Length", "0")])
             return []
+        if isinstance(fault, bytes):
+            self.requests.append((path, 200))
+            start_response("200 OK", [("Content-Length", str(len(fault))), ("ETag", '"wrong"')])
+            return [fault]
 
         def note_status(status, headers):
             if fault != "silence":

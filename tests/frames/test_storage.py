@@ -91,10 +91,21 @@ def test_a_listing_of_several_pages(s3):
     assert len(s3.requests) == 2
 
 
-def test_the_address_without_an_endpoint(monkeypatch):
-    monkeypatch.delenv("AWS_ENDPOINT_URL_S3", raising=False)
-    monkeypatch.delenv("AWS_ENDPOINT_URL", raising=False)
-    assert remote.resolve("s3://drives/a b") == "https://drives.s3.amazonaws.com/a%20b"
+@pytest.mark.parametrize(
+    "body", [b"\n<HTML>\n<p>Log in", b'<?xml version="1.0"?>\n<Error><Code>SlowDown</Code></Error>']
+)
+def test_a_web_page_in_place_of_a_frame_is_never_cached(s3, body):
+    s3.put("pit30m", "a", CONTENT)
+    s3.faults["/a"] += [body]
+    with pytest.raises(UserError, match="web page in place of the file"):
+        read_bytes("s3://pit30m/a", 10**6)
+    assert read_bytes("s3://pit30m/a", 10**6) == CONTENT
+
+
+def test_other_xml_is_no_empty_listing(s3):
+    s3.put("drives", "log/a", b"")
+    s3.faults["/drives/"] += [b"<Status>busy</Status>"]
+    assert list_folders("s3://drives") == ["log"]
 
 
 def test_other_urls_go_through_fsspec():

@@ -98,6 +98,8 @@ def error_reason(error: Exception) -> str:
 def _as_user_error(location: str) -> Iterator[None]:
     try:
         yield
+    except UserError:
+        raise
     except FileNotFoundError as error:
         raise MissingFileError("there is no such file") from error
     except (OSError, EOFError, zlib.error, ValueError) as error:

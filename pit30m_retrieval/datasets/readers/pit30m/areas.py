@@ -8,7 +8,8 @@ import zlib
 import numpy as np
 
 from pit30m_retrieval.datasets.readers.pit30m.clock import rows_at
-from pit30m_retrieval.datasets.readers.pit30m.layout import PARTITIONS, Log, read_if_there
+from pit30m_retrieval.datasets.readers.pit30m.layout import PARTITIONS, Log
+from pit30m_retrieval.datasets.readers.pit30m.log_files import LogFiles
 from pit30m_retrieval.frames.storage import limits
 from pit30m_retrieval.frames.storage.npy import read_header, read_npz
 
@@ -16,13 +17,15 @@ _BLOCK_BYTES = 2**24
 _few_at_once = threading.Semaphore(4)  # an hour of poses is 400 MB
 
 
-def partition_values(log: Log, times_s: np.ndarray) -> dict[str, np.ndarray] | None:
+def partition_values(
+    log: Log, times_s: np.ndarray, files: LogFiles
+) -> dict[str, np.ndarray] | None:
     """Each frame's value of each kind, NaN if it has none. None without usable files."""
-    contents = [read_if_there(location, limits.MAX_FRAME_BYTES) for location in log.partitions]
+    contents = [files.read(location, limits.MAX_FRAME_BYTES) for location in log.partitions]
     if not all(contents):
         return None
     with _few_at_once:
-        pose_times_s = _capture_times_s(read_if_there(log.poses, limits.MAX_POSE_FILE_BYTES))
+        pose_times_s = _capture_times_s(files.read(log.poses, limits.MAX_POSE_FILE_BYTES))
     try:
         values = [read_npz(each or b"", ["partition"])[0].astype(np.float32) for each in contents]
     except ValueError:

@@ -6,14 +6,19 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+import yaml
+from scipy.spatial.transform import Rotation
 
+from pit30m_retrieval.datasets.readers.pit30m.layout import LIDAR
 from pit30m_retrieval.geometry import poses
 
-# The devkit's tutorial gives this for one log. The calibration file holds cameras only.
-T_VEHICLE_LIDAR = poses.make_pose(np.eye(3), [1.40, 0.0, 1.92])
+# The devkit's tutorial gives this for one log. It stands in where a log does not give its own.
+NOMINAL_T_VEHICLE_LIDAR = poses.make_pose(np.eye(3), [1.40, 0.0, 1.92])
 
 _MAX_OFF_NOMINAL_RAD = np.radians(45)
 _MAX_LEVER_M = 10.0
+# It builds only text, lists and dictionaries, whatever tags a file holds.
+_YAML_LOADER = getattr(yaml, "CBaseLoader", yaml.BaseLoader)
 
 
 @dataclass(frozen=True)
@@ -29,7 +34,7 @@ def nominal_yaw_rad(camera: str) -> float:
 
 def nominal_calibration(camera: str) -> Calibration:
     rotation = poses.rotation_from_yaw(nominal_yaw_rad(camera)) @ poses.R_LIDAR_CAMERA
-    return Calibration(poses.make_pose(rotation, T_VEHICLE_LIDAR[:3, 3]))
+    return Calibration(poses.make_pose(rotation, NOMINAL_T_VEHICLE_LIDAR[:3, 3]))
 
 
 def parse_calibration(content: bytes, camera: str) -> Calibration | None:
@@ -54,6 +59,20 @@ def parse_calibration(content: bytes, camera: str) -> Calibration | None:
         and (intrinsics > 0).all()
     )
     return Calibration(poses.make_pose(rotation, lever_m), tuple(intrinsics)) if plausible else None
+
+
+def parse_lidar_mount(content: bytes) -> np.ndarray | None:
+    """`T_vehicle_lidar` from `raw_calibration.yml`, or None if it holds no plausible one."""
+    try:
+        sensor = yaml.load(content, _YAML_LOADER)["lidar"][LIDAR]
+        entries = sensor["sensor_config::extrinsics"]["extrinsics_object::pose_offset"]
+        lever_m, angles_rad = np.reshape([float(entries[i][str(i)]) for i in range(6)], (2, 3))
+    except (yaml.YAMLError, LookupError, TypeError, ValueError, RecursionError):
+        return None
+    near_nominal = (np.abs(poses.wrap_angle(angles_rad)) < _MAX_OFF_NOMINAL_RAD).all()
+    if not (near_nominal and 0 < np.linalg.norm(lever_m) < _MAX_LEVER_M):
+        return None
+    return poses.make_pose(Rotation.from_euler("xyz", angles_rad).as_matrix(), lever_m)
 
 
 class _Recorded(dict[Any, Any]):

@@ -16,9 +16,10 @@ import pyarrow.parquet as pq
 from filelock import FileLock, Timeout
 
 from pit30m_retrieval.datasets.readers.pit30m.layout import Log, list_logs
-from pit30m_retrieval.datasets.readers.pit30m.log_frames import LogFrames, read_log
+from pit30m_retrieval.datasets.readers.pit30m.log_files import LogFiles
+from pit30m_retrieval.datasets.readers.pit30m.log_frames import read_log
 from pit30m_retrieval.files import write_aside, write_json
-from pit30m_retrieval.frames.storage import remote
+from pit30m_retrieval.frames.storage import limits, remote
 from pit30m_retrieval.frames.storage.access import is_url
 from pit30m_retrieval.frames.storage.disk_cache import FOLDER_VARIABLE, cache_folder
 from pit30m_retrieval.frames.table import Sensor
@@ -26,13 +27,19 @@ from pit30m_retrieval.progress import progress
 
 logger = logging.getLogger(__name__)
 
-_VERSION = 1  # to be raised whenever `read_log` gives something new
+_VERSION = 2  # to be raised whenever `read_log` gives something new
 _LOGS_AT_ONCE = 32
 
 
 @dataclass(frozen=True)
+class LogFrames:
+    columns: pa.Table
+    faults: Counter[str]  # by the words that report them
+
+
+@dataclass(frozen=True)
 class Catalogue:
-    """A local log is read again when its files change; a remote one only on `refresh`."""
+    """A local log is read again when its files change, a remote one when a doubted file arrives."""
 
     root: str
     folder: Path
@@ -68,12 +75,14 @@ class Catalogue:
                 with pq.ParquetFile(path) as file:
                     columns = file.read(use_threads=False)
                     notes = json.loads((file.metadata.metadata or {})[b"notes"])
-                if notes["stamp"] == stamp:
+                if notes["stamp"] == stamp and not any(map(_has_arrived, notes["in_doubt"])):
                     return LogFrames(columns.replace_schema_metadata(), Counter(notes["faults"]))
-        frames = read_log(log, sensors, with_areas)
-        notes = {"notes": json.dumps({"stamp": stamp, "faults": frames.faults})}
+        files = LogFiles()
+        frames = LogFrames(read_log(log, sensors, with_areas, files), +files.faults)
+        notes = json.dumps({"stamp": stamp, "faults": frames.faults, "in_doubt": files.in_doubt})
         with write_aside(path) as aside:
-            pq.write_table(frames.columns.replace_schema_metadata(notes), aside, compression="zstd")
+            stored = frames.columns.replace_schema_metadata({"notes": notes})
+            pq.write_table(stored, aside, compression="zstd")
         return frames
 
 
@@ -97,10 +106,14 @@ def open_catalogue(root: str, refresh: bool) -> Iterator[Catalogue]:
         yield Catalogue(root, folder, refresh)
 
 
+def _has_arrived(location: str) -> bool:
+    return LogFiles().read(location, limits.MAX_POSE_FILE_BYTES, optional=True) is not None
+
+
 def _stamp(log: Log, sensors: tuple[Sensor, ...]) -> str:
     if is_url(log.root):
         return ""
-    files = [log.poses, log.gps, log.calibration, *log.partitions]
+    files = [log.poses, log.gps, log.calibration, log.raw_calibration, *log.partitions]
     files += [name for sensor in sensors for name in (log.index(sensor), log.folder(sensor))]
     found = [(name, Path(name).stat()) for name in files if Path(name).exists()]
     return repr([(name, stat.st_size, stat.st_mtime_ns) for name, stat in found])

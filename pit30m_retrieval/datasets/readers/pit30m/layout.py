@@ -5,12 +5,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from pit30m_retrieval.errors import UserError
-from pit30m_retrieval.frames.storage.access import (
-    MissingFileError,
-    is_url,
-    list_folders,
-    read_bytes,
-)
+from pit30m_retrieval.frames.storage.access import MissingFileError, is_url, list_folders
 from pit30m_retrieval.frames.table import Sensor
 
 CRS = "EPSG:32617"
@@ -27,7 +22,7 @@ CAMERAS = (
 )
 PARTITIONS = ("preprocessed_500", "train_val_test", "query_base_0.7", "size_10")
 
-_LIDAR = "hdl64e_12_middle_front_roof"
+LIDAR = "hdl64e_12_middle_front_roof"
 _UUID = re.compile(r"[0-9a-f]{8}(-[0-9a-f]{4}){3}-[0-9a-f]{12}")
 
 
@@ -40,7 +35,7 @@ class Log:
     camera: str
 
     def folder(self, sensor: Sensor) -> str:
-        part = f"cameras/{self.camera}" if sensor == "image" else f"lidars/{_LIDAR}"
+        part = f"cameras/{self.camera}" if sensor == "image" else f"lidars/{LIDAR}"
         return f"{self.root}/{self.name}/{part}"
 
     def index(self, sensor: Sensor) -> str:
@@ -57,6 +52,10 @@ class Log:
     @property
     def calibration(self) -> str:
         return f"{self.root}/{self.name}/mono_camera_calibration.npy"
+
+    @property
+    def raw_calibration(self) -> str:
+        return f"{self.root}/{self.name}/raw_calibration.yml"
 
     @property
     def partitions(self) -> list[str]:
@@ -83,18 +82,6 @@ def list_logs(root: str) -> list[str]:
             f"{root} holds no Pit30M logs; give the folder that holds them, or one log's folder"
         )
     return logs
-
-
-def read_if_there(location: str, max_bytes: int) -> bytes | None:
-    """Only a missing file is a fault of the data. One out of reach must not change the dataset."""
-    try:
-        return read_bytes(location, max_bytes, cached=False)
-    except MissingFileError:
-        return None
-    except UserError as error:
-        raise UserError(
-            f"cannot read {location}: {error}; the logs read so far are kept for the next run"
-        ) from error
 
 
 def _has_sensors(folder: str) -> bool:

@@ -2,7 +2,6 @@
 
 import uuid
 from collections import Counter
-from dataclasses import dataclass
 
 import numpy as np
 import pyarrow as pa
@@ -10,7 +9,8 @@ from scipy.spatial.transform import Rotation
 
 from pit30m_retrieval.datasets.readers.pit30m import calibration, clock
 from pit30m_retrieval.datasets.readers.pit30m.areas import partition_values
-from pit30m_retrieval.datasets.readers.pit30m.layout import CRS, Log, read_if_there
+from pit30m_retrieval.datasets.readers.pit30m.layout import CRS, Log
+from pit30m_retrieval.datasets.readers.pit30m.log_files import LogFiles
 from pit30m_retrieval.frames.storage import limits
 from pit30m_retrieval.frames.storage.access import is_url, list_folders
 from pit30m_retrieval.frames.storage.npy import read_npz
@@ -28,20 +28,17 @@ _PITTSBURGH_DEG = (40.44, -80.0)
 Columns = dict[str, np.ndarray | pa.Array]
 
 
-@dataclass(frozen=True)
-class LogFrames:
-    columns: pa.Table  # in capture order, with paths relative to each sensor's folder
-    faults: Counter[str]  # by the words that report them
+def read_log(log: Log, sensors: tuple[Sensor, ...], with_areas: bool, files: LogFiles) -> pa.Table:
+    """Frames in capture order, with paths relative to each sensor's folder.
 
-
-def read_log(log: Log, sensors: tuple[Sensor, ...], with_areas: bool) -> LogFrames:
-    """With both sensors, a row is a sweep with its time and pose, and the image nearest to it."""
-    faults: Counter[str] = Counter()
+    With both sensors, a row is a sweep with its time and pose, and the image nearest to it.
+    """
+    faults = files.faults
     indexes: dict[Sensor, np.ndarray] = {}
     for sensor in sensors:
-        if (index := _read_index(log, sensor, faults)) is None:
+        if (index := _read_index(log, sensor, files)) is None:
             faults[f"logs left out for want of a readable {sensor} index"] = 1
-            return LogFrames(pa.table({}), faults)
+            return pa.table({})
         indexes[sensor] = index
     columns: Columns = {}
     if len(sensors) == 2:
@@ -50,19 +47,20 @@ def read_log(log: Log, sensors: tuple[Sensor, ...], with_areas: bool) -> LogFram
     leader: Sensor = "lidar" if "lidar" in sensors else "image"
     times_s = indexes[leader][_TIME[leader]]
     if not len(times_s):
-        return LogFrames(pa.table({}), faults)
+        return pa.table({})
     if with_areas:
-        if (values := partition_values(log, times_s)) is None:
+        if (values := partition_values(log, times_s, files)) is None:
             faults["logs left out for want of readable partitions or all_poses.npz"] = 1
-            return LogFrames(pa.table({}), faults)
+            return pa.table({})
         columns |= values
 
     for sensor, index in indexes.items():
         columns[sensor] = _file_names(index, sensor)
         columns |= {name: index[name].astype(float) for name in _METADATA[sensor]}
-    T_vehicle_sensor = calibration.T_VEHICLE_LIDAR
+    if leader == "lidar":
+        T_vehicle_sensor = _read_lidar_mount(log, files)
     if "image" in sensors:
-        camera = _read_calibration(log, faults)
+        camera = _read_calibration(log, files)
         if leader == "image":
             T_vehicle_sensor = camera.T_vehicle_camera
         # A paired row's camera is taken to look ahead. Geometry on any other would be wrong.
@@ -70,19 +68,17 @@ def read_log(log: Log, sensors: tuple[Sensor, ...], with_areas: bool) -> LogFram
             for name, value in zip(INTRINSICS, camera.intrinsics, strict=True):
                 columns[name] = np.full(len(times_s), value)
     columns |= _sensor_poses(indexes[leader], times_s, T_vehicle_sensor)
-    gps_xy = _gps_xy(log, times_s, faults)
+    gps_xy = _gps_xy(log, times_s, files)
     columns["gps_x"], columns["gps_y"] = gps_xy.T
     columns["timestamp_ns"] = clock.unix_ns(times_s)
     xy = np.column_stack([columns["x"], columns["y"]])
     place_deg = np.column_stack(geodesy.unproject(np.where(np.isnan(xy), gps_xy, xy), CRS))
     lat, lon = np.where(np.isnan(place_deg), _PITTSBURGH_DEG, place_deg).T
     columns["sun_altitude_deg"] = sun_altitude_deg(columns["timestamp_ns"], lat, lon)
-    arrays = {name: _to_arrow(values) for name, values in columns.items()}
-    return LogFrames(pa.table(arrays), +faults)
+    return pa.table({name: _to_arrow(values) for name, values in columns.items()})
 
 
-def _read_records(location: str, key: str, fields: tuple[str, ...]) -> np.ndarray | None:
-    content = read_if_there(location, limits.MAX_FRAME_BYTES)
+def _read_records(content: bytes | None, key: str, fields: tuple[str, ...]) -> np.ndarray | None:
     try:
         (records,) = read_npz(content or b"", [key])
     except ValueError:
@@ -90,18 +86,18 @@ def _read_records(location: str, key: str, fields: tuple[str, ...]) -> np.ndarra
     return records.ravel() if set(fields) <= set(records.dtype.names or ()) else None
 
 
-def _read_index(log: Log, sensor: Sensor, faults: Counter[str]) -> np.ndarray | None:
+def _read_index(log: Log, sensor: Sensor, files: LogFiles) -> np.ndarray | None:
     time = _TIME[sensor]
     fields = ("rel_path", time, "mrp_time", "mrp_submap_id", *_FLAGS, *_POSE, *_METADATA[sensor])
-    index = _read_records(log.index(sensor), "index", fields)
+    index = _read_records(files.read(log.index(sensor), limits.MAX_FRAME_BYTES), "index", fields)
     if index is None or not len(index):
         return None
     timed = np.isfinite(index[time]) & (index[time] > 0)
-    faults["frames left out for want of a time"] += int((~timed).sum())
+    files.faults["frames left out for want of a time"] += int((~timed).sum())
     index = index[timed]
     if not is_url(log.root) and (copied := set(list_folders(log.folder(sensor))) - {"index"}):
         there = np.isin(index["rel_path"].astype("U4"), list(copied))
-        faults["files left out as their folder was not copied"] += int((~there).sum())
+        files.faults["files left out as their folder was not copied"] += int((~there).sum())
         index = index[there]
     return index[np.argsort(index[time], kind="stable")]
 
@@ -124,11 +120,19 @@ def _file_names(index: np.ndarray, sensor: Sensor) -> np.ndarray:
     return np.strings.add(names, ".lz4") if sensor == "lidar" else names
 
 
-def _read_calibration(log: Log, faults: Counter[str]) -> calibration.Calibration:
-    content = read_if_there(log.calibration, limits.MAX_CALIBRATION_BYTES)
+def _read_lidar_mount(log: Log, files: LogFiles) -> np.ndarray:
+    content = files.read(log.raw_calibration, limits.MAX_CALIBRATION_BYTES, optional=True)
+    if (T_vehicle_lidar := calibration.parse_lidar_mount(content or b"")) is not None:
+        return T_vehicle_lidar
+    files.faults["logs without a usable raw_calibration.yml (a nominal LiDAR mount)"] = 1
+    return calibration.NOMINAL_T_VEHICLE_LIDAR
+
+
+def _read_calibration(log: Log, files: LogFiles) -> calibration.Calibration:
+    content = files.read(log.calibration, limits.MAX_CALIBRATION_BYTES, optional=True)
     if camera := calibration.parse_calibration(content or b"", log.camera):
         return camera
-    faults["logs without usable calibration (a nominal camera pose, no intrinsics)"] = 1
+    files.faults["logs without usable calibration (a nominal camera pose, no intrinsics)"] = 1
     return calibration.nominal_calibration(log.camera)
 
 
@@ -155,17 +159,18 @@ def _sensor_poses(index: np.ndarray, times_s: np.ndarray, T_vehicle_sensor: np.n
     return columns | {"submap_id": names.take(pa.array(submap_of, mask=~posed))}
 
 
-def _gps_xy(log: Log, times_s: np.ndarray, faults: Counter[str]) -> np.ndarray:
+def _gps_xy(log: Log, times_s: np.ndarray, files: LogFiles) -> np.ndarray:
     """The online fixes at the frames' times: interpolated, but never across an outage."""
     xy = np.full((len(times_s), 2), np.nan)
-    fixes = _read_records(log.gps, "data", ("timestamp", "latitude", "longitude"))
+    content = files.read(log.gps, limits.MAX_FRAME_BYTES, optional=True)
+    fixes = _read_records(content, "data", ("timestamp", "latitude", "longitude"))
     if fixes is not None:
         fixes = fixes[np.argsort(fixes["timestamp"])]
         fix_xy = geodesy.project(fixes["latitude"], fixes["longitude"], CRS)
         real = np.isfinite(fix_xy[:, 0] + fixes["timestamp"]) & (fixes["latitude"] != 0)
         fix_s, fix_xy = fixes["timestamp"][real], fix_xy[real]
     if fixes is None or not len(fix_s):
-        faults["logs without a readable wgs84.npz (no GPS prior)"] = 1
+        files.faults["logs without a readable wgs84.npz (no GPS prior)"] = 1
         return xy
     rows = clock.rows_at(fix_s, times_s)
     xy[rows >= 0] = fix_xy[rows[rows >= 0]]

@@ -95,6 +95,15 @@ def calibration_file(mountings=MOUNTINGS):
     return content.getvalue()
 
 
+def raw_calibration_file(xyz_rpy=(1.40, 0, 1.92, 0, 0, 0)):
+    """The keys that the devkit's example reads, with the tag that it has to pass over."""
+    entries = "".join(f'        - "{i}": {value}\n' for i, value in enumerate(xyz_rpy))
+    return (
+        f"lidar:\n  {LIDAR}:\n    lidar_task_config::occlusion: !binary AAEC\n"
+        f"    sensor_config::extrinsics:\n      extrinsics_object::pose_offset:\n{entries}"
+    ).encode()
+
+
 def make_copy(root):
     for log in LOGS:
         files = {"notes.txt": b"lost"} if log == EMPTY else log_files(log)
@@ -107,6 +116,7 @@ def make_copy(root):
 
 def log_files(log):
     files = {"mono_camera_calibration.npy": calibration_file()}
+    files["raw_calibration.yml"] = raw_calibration_file()
     for camera in (FRONT, SIDE):
         index = _index(log, CAMERA_INDEX, "img_time", IMAGE_DELAY_S)
         index["shutter_s"], index["gain_db"] = 0.004, 3.0

@@ -59,6 +59,35 @@ def test_roll_and_pitch_swing_the_sensor(read, copy, tmp_path):
     np.testing.assert_allclose(read(log).numbers("x", "y", "z")[0], expected, rtol=0, atol=1e-6)
 
 
+def test_each_log_has_its_own_lidar_mount(read, copy, tmp_path, caplog):
+    root = shutil.copytree(copy, tmp_path / "copy")
+    read(root, split_by=None)
+    mount = made.raw_calibration_file((1.0, 0.25, "2e0", 0, 0, np.radians(10)))
+    (root / CLEAN / "raw_calibration.yml").write_bytes(mount)
+    table = read(root, split_by=None)
+    # The vehicle faces north, so its left is west.
+    for log, offset_m, yaw_deg in ((CLEAN, (-0.25, 1, 2), 100), (made.NO_GPS, (0, 1.4, 1.92), 90)):
+        position = of(table, log).numbers("x", "y", "z")[0]
+        np.testing.assert_allclose(position - (EAST, NORTH, UP), offset_m, atol=1e-6)
+        np.testing.assert_allclose(np.degrees(of(table, log).yaw_rad), yaw_deg)
+    assert "raw_calibration.yml" not in caplog.text
+
+
+@pytest.mark.parametrize(
+    "content",
+    [
+        *(b"", b"lidar: [", b"lidar: {}", b"\xff\0"),
+        *map(made.raw_calibration_file, [[0] * 6, [1, 0, 2], [140, 0, 192, 0, 0, 0], ["nan"] * 6]),
+    ],
+)
+def test_an_unusable_mount_becomes_the_nominal_one(read, copy, tmp_path, caplog, content):
+    log = shutil.copytree(copy / CLEAN, tmp_path / CLEAN)
+    (log / "raw_calibration.yml").write_bytes(content)
+    position = read(log, sensors="lidar").numbers("x", "y", "z")[0]
+    np.testing.assert_allclose(position - (EAST, NORTH, UP), (0, 1.4, 1.92), atol=1e-6)
+    assert "(a nominal LiDAR mount): 1," in caplog.text
+
+
 def test_a_paired_row(read, copy):
     row = read(copy / CLEAN).row(4)
     assert row["image"] == f"{copy}/{CLEAN}/cameras/{FRONT}/0000/000004.day.webp"
