@@ -21,6 +21,7 @@ from pit30m_retrieval.geometry import poses
 
 _BINARY_TABLE = re.compile(rb"PAR1|PK\x03\x04|\xd0\xcf\x11\xe0")
 _ROTATION_TOLERANCE = 0.01
+_MAX_FRAME_NUMBER = 10**8
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,6 +34,9 @@ class Trajectory:
 
     timestamp_ns: np.ndarray | None  # (N,) int64
     T_world_sensor: np.ndarray  # (N, 4, 4) float64
+    # (N,) int64, where rows name their frames. A file that does not say whether its first column
+    # is frames or whole seconds has both these and times.
+    frame_numbers: np.ndarray | None = None
 
     def __len__(self) -> int:
         return len(self.T_world_sensor)
@@ -64,7 +68,14 @@ def from_rows(rows: NumberRows, layout: PoseLayout) -> Trajectory:
     to_rotations = _from_quaternions if len(layout.orientation) == 4 else _from_matrices
     T_world_sensor = poses.make_pose(to_rotations(orientation, rows.origin), positions)
     times_ns = [rows.timestamps_ns(position, unit) for position, unit in layout.time]
-    return Trajectory(np.sum(times_ns, axis=0) if times_ns else None, T_world_sensor)
+    frames = None if layout.frame is None else as_frame_numbers(rows.numbers(layout.frame)[:, 0])
+    return Trajectory(np.sum(times_ns, axis=0) if times_ns else None, T_world_sensor, frames)
+
+
+def as_frame_numbers(values: np.ndarray) -> np.ndarray | None:
+    """None unless they are whole, distinct, and too small for Unix time."""
+    whole = ((values >= 0) & (values < _MAX_FRAME_NUMBER) & (values == np.rint(values))).all()
+    return values.astype(np.int64) if whole and len(np.unique(values)) == len(values) else None
 
 
 def write_tum(path: str | Path, trajectory: Trajectory) -> None:

@@ -28,6 +28,10 @@ VARIANTS = {
     "title": "Drive 7, x marks the start\n,,,,,\n" + PLAIN,
     "empty rows": PLAIN.replace("\n", "\n\n,,,,,\n  \n"),
     "units": HEADER + "-,,[m],[m],,\n" + ROWS,
+    "units of any kind": HEADER + ",,metres,m,,km/h\n" + ROWS,
+    "line breaks in names": 'image,trip,"Easting\r\n(m)","y\n",split,speed\n' + ROWS,
+    "title with an open quote": '"Drive 7\n' + PLAIN,
+    "site above the table": "lat,lon,alt,crs,x,y\n42.3,-83.7,260,,1,2\n\n" + PLAIN,
     "totals": PLAIN + "Total,,584122.875,4477012.625,,1.5\n",
     "comments": HEADER + "# first drive\n" + ROWS,
     "windows": PLAIN.replace("\n", "\r\n").replace("/", "\\"),
@@ -49,6 +53,54 @@ def test_tables_as_people_save_them(read, tmp_path, variant):
         "y": [4477000.5, 12.125],
         "speed": [1.5, None],
     }
+
+
+def test_a_row_of_units_says_how_to_read_its_columns(read):
+    table = read(
+        "time,yaw,x,y,temp\nms,deg,m,m,°C\n1500,2,40.4401,-79.9901,3\n1600,2,40.4402,-79.99,4"
+    )
+    assert table.row(0) == {
+        "timestamp_ns": 1_500_000_000,
+        "x": 40.4401,
+        "y": -79.9901,
+        "yaw_deg": 2,
+        "temp": 3,
+    }
+
+
+def test_a_first_frame_with_text_alone_is_no_row_of_units(read):
+    assert len(read("image,x,y,rain\na.jpg,,,trace\nb.jpg,1,2,0.5\n")) == 2
+
+
+@pytest.mark.parametrize(
+    "content",
+    [
+        "STATION,DATE,rain\n725,2013-01-10T19:00:00,1.25\n725,2013-01-10T20:00:00,2.5\n",
+        "timestamp,rain\nUTC,mm/h\n2013-01-10 19:00,1.25\n2013-01-10 20:00,2.5\n",
+        "Date;Time;rain\n10.01.2013;19:00;1.25\n10.01.2013;20:00;2.5\n",
+        "Latitude,42.3\ntime,rain\n2013-01-10 19:00,1.25\n2013-01-10 20:00,2.5\n",
+        *(
+            "latitude,longitude,elevation,utc_offset_seconds\n42.3,-83.7,260,-18000\n\n"
+            f"time,rain\n{day} 14:00,1.25\n{day} 15:00,2.5\n"
+            for day in ("2013-01-10", "10 Jan 2013")
+        ),
+    ],
+)
+def test_weather_tables_as_services_write_them(read, content):
+    columns = read(content).columns.to_pydict()
+    assert columns["timestamp_ns"] == [1_357_844_400 * 10**9, 1_357_848_000 * 10**9]
+    assert columns["rain"] == [1.25, 2.5]
+
+
+@pytest.mark.parametrize("dates", [("2024-03-11", "2024-03-12"), ["2024-03-11 09:00"] * 2])
+def test_the_date_of_a_trip_stays_metadata(read, dates):
+    table = read("image,date\na,{}\nb,{}\n".format(*dates))
+    assert table.columns["date"].to_pylist() == list(dates) and not table.has("timestamp_ns")
+
+
+def test_an_unclear_date_is_named_and_left_out_of_the_time(read, caplog):
+    assert read("date,time\n01/02/2024,00:00:07\n").row(0)["timestamp_ns"] == 7 * 10**9
+    assert "either way round" in caplog.text
 
 
 def test_gzip(read):
@@ -86,6 +138,11 @@ def test_metadata_is_numeric_only_where_nothing_is_lost(read):
         ("x,y\n1,2\n1,5,2,5\n", "row 3: it has 4 cells"),
         ("x,y,z\n1,2,3\n1,2", "row 3: it has 2 cells"),
         ('x,y,note\n1,2,"open\n3,4,b\n', "row 2: a quote is never closed"),
+        ("image,x,y\n,ft,ft\na,1,2\n", "row 2: `x` is in ft; convert"),
+        ("x,y\ndeg,deg\n1,2\n", "row 2: `x` is in degrees"),
+        ("yaw\n(rad)\n7\n", "row 2: `yaw` is in rad"),
+        ("x,y\nnorth,east\n1,2\n", "row 2: `x` is 'north'"),
+        ('x,y,"a\nb"\n1,2,3\n4,?,5\n', "row 3: `y` is"),
         ("x,y,X\n1,2,3\n", "'x' and 'X' both mean"),
         ("image,split\na,train\nb,dev\n", "row 3: `split` is 'dev'.*train, val, test"),
     ],

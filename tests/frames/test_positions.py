@@ -24,6 +24,43 @@ def test_a_heading_points_at_the_place_that_it_leads_to():
     assert np.isnan(table.yaw_rad[1])
 
 
+@pytest.mark.parametrize("crs", ["EPSG:3857", "EPSG:4087"])  # the second is true only northwards
+def test_a_grid_that_stretches_distances_gives_way_to_utm(caplog, crs):
+    lon, lat, _ = pyproj.Geod(ellps="WGS84").fwd(-80, 40.44, 90, 100)
+    x, y = pyproj.Transformer.from_crs(4326, crs).transform([40.44, lat], [-80, lon])
+    columns = {"x": x, "y": y, "crs": [crs] * 2}
+    table = make_table(columns, "t")
+    assert np.linalg.norm(table.xy[1] - table.xy[0]) == pytest.approx(100, abs=0.05)
+    assert table.crs == "EPSG:32617" and f"{crs} distorts distances by 3" in caplog.text
+    # The queries of a map that is in that grid stay in it.
+    assert make_table(columns, "t", crs=crs).xy[:, 0].tolist() == x
+
+
+@pytest.mark.parametrize("header", ["x,y", "gps_x,gps_y"])
+def test_zeros_among_utm_positions_are_no_position(read, caplog, header):
+    table = read(f"{header}\n585000,4477000\n0,0\n585010,4477000\n585900,4477500\n")
+    assert np.isnan(table.numbers(*header.split(","))).all(axis=1).tolist() == [0, 1, 0, 0]
+    assert len(caplog.messages) == 1 and "frames.csv, row 3: " in caplog.text
+
+
+@pytest.mark.parametrize(
+    "content",
+    [
+        "x,y\n585000,4477000\n585005,447700\n585010,4477000\n",
+        "lat,lon\n40.4400,-80\n44.4401,-80\n40.4402,-80\n",
+    ],
+)
+def test_a_stray_position_is_kept_and_named(read, caplog, content):
+    assert np.isfinite(read(content).xy).all()
+    assert "row 3: x=" in caplog.text and "far from the other rows" in caplog.text
+
+
+@pytest.mark.parametrize("x", [[0, 1, 2], [0, 0, 50, 51], [0, 5, 1e6, 1e6 + 1, 1e6 + 2, 1e6 + 3]])
+def test_a_drive_may_start_at_the_origin(caplog, x):
+    assert make_table({"x": x, "y": [0] * len(x)}, "t").xy[:, 0].tolist() == x
+    assert not caplog.messages
+
+
 def test_an_angle_without_a_unit_is_used_only_if_it_is_needed(read):
     assert read("Yaw\n90\n").row(0) == {"yaw_deg": 90}
     assert read("yaw,yaw_deg\n0.01,0.57\n").row(0) == {"yaw_deg": 0.57, "yaw": 0.01}
@@ -70,6 +107,8 @@ def test_small_local_frames_read_and_write_back(read, tmp_path, content):
         ("x,y\n,\n-79.9901,40.4401\n-79.9902,40.4402\n", "row 3: .*looks like degrees"),
         ("gps_x,gps_y\n4.89,52.37\n4.90,52.38\n", "`gps_lat` and `gps_lon`"),
         ("qx,qy,qz,qw\n0,0,0,1\n0,0,1,1\n", "row 3: .*not a unit quaternion"),
+        ("cloud_qx,cloud_qy,cloud_qz,cloud_qw\n1,0,0,1\n", "row 2: .*not a unit quaternion"),
+        ("cloud_qx\n1\n", "no `cloud_qy`"),
         ("yaw\n0.5\n-3.1\n", "row 3: .*degrees or radians"),
         ("qx,qy,qz\n0,0,0\n", "no `qw`"),
         ("x,y\n1,2\n3,\n", r"row 3: x=3, y=\(empty\) is incomplete"),

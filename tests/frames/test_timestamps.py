@@ -1,4 +1,4 @@
-from datetime import UTC, datetime
+from datetime import UTC, datetime, timedelta
 
 import numpy as np
 import pytest
@@ -44,6 +44,38 @@ def test_seconds_of_the_day_are_not_taken_for_days():
     assert times_ns([45365.1, 45365.2]) == [45_365_100_000_000, 45_365_200_000_000]
 
 
+@pytest.mark.parametrize("unit", ["s", "ms", "us", "ns"])
+def test_a_duration_carries_its_unit(unit):
+    elapsed = np.array([0, 1, 2], "timedelta64[s]").astype(f"timedelta64[{unit}]")
+    assert times_ns(elapsed) == times_ns(elapsed, "timestamp_ms") == [0, 10**9, 2 * 10**9]
+    assert make_table({"exposure": elapsed}, "drive").row(2) == {"exposure": 2}
+
+
+@pytest.mark.parametrize(
+    ("cells", "seconds"),
+    [
+        (["00:01.5", None, "00:02", "61:00,25", "1:01:01"], [1.5, None, 2, 3660.25, 3661]),
+        (["00:10", "45:00"], [10, 2700]),
+        (["25:00:00", "-00:00:01.5"], [90_000, -1.5]),
+        (["0 days 00:00:01.500000", "-1 days +23:59:59"], [1.5, -1]),
+        (["1970-01-01 00:01.5"], [90]),  # beside a date, ISO 8601's fraction of a minute
+    ],
+)
+def test_stopwatch_times(cells, seconds):
+    assert times_ns(cells) == [None if each is None else each * 10**9 for each in seconds]
+
+
+@given(st.timedeltas(timedelta(days=-99), timedelta(days=99)))
+def test_pythons_durations_as_values_and_as_text(elapsed):
+    expected = [elapsed // timedelta(microseconds=1) * 1000]
+    assert times_ns([elapsed]) == times_ns([str(elapsed)]) == expected
+
+
+def test_hours_and_minutes_are_a_guess_that_is_shown(caplog):
+    assert times_ns(["01:30"]) == [5400 * 10**9]
+    assert "write 00:01:30 for minutes and seconds" in caplog.text
+
+
 def test_small_and_negative_seconds():
     assert times_ns([0.0, 0.1, -2.5, 1e-30]) == [0, 10**8, -25 * 10**8, 0]
 
@@ -65,6 +97,7 @@ def test_19_digits_are_exact(time_ns):
         (["2024-03-14 10:00 CST"], "no clear time"),
         (["12.5", "later"], "row 2: .*not a number"),
         (["45365.500011574", "45365.625023148"], "count of days"),
+        (["59:59.9", "00:00.0"], "row 2: .*hours are lost"),
         (["1e30"], "outside the years"),
     ],
 )

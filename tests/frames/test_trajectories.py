@@ -28,6 +28,21 @@ SPELLINGS = {
     "4seasons": f"{NS},3,4,6,0,0,0.6,0.8,0.5,2",
     "newer college": f"#sec,nsec,x,y,z,qx,qy,qz,qw\n{TUM.replace('.', ' ', 1).replace(' ', ',')}",
     "timed kitti": f"{SECONDS} {MATRIX}",
+    "matrix under a header": (
+        "time,x,y,z,r11,r12,r13,r21,r22,r23,r31,r32,r33,note\n"
+        f"{SECONDS},1.5,2,3,0.28,-0.96,0,0.96,0.28,0,0,0,1,good"
+    ),
+    "matrix by columns": (
+        "T00 T10 T20 T01 T11 T21 T02 T12 T22 T03 T13 T23 t\n"
+        f"0.28 0.96 0 -0.96 0.28 0 0 0 1 1.5 2 3 {SECONDS}"
+    ),
+    "numbered quaternion": f"t,x,y,z,q0,q1,q2,q3\n{SECONDS},1.5,2,3,0.8,0,0,0.6",
+    "rostopic": (
+        "%time,field.header.seq,"
+        + ",".join(f"field.pose.position.{axis}" for axis in "xyz")
+        + "".join(f",field.pose.orientation.{axis}" for axis in "xyzw")
+        + f"\n{NS},7,1.5,2,3,0,0,0.6,0.8"
+    ),
     "table": f"query,timestamp_ns,x,y,z,qx,qy,qz,qw,accepted\na.png,{NS},1.5,2,3,0,0,0.6,0.8,true",
     "table of poses": f"timestamp,x,y,z,qx,qy,qz,qw\n{TUM.replace(' ', ',')}",
 }
@@ -51,6 +66,14 @@ def test_every_spelling_gives_the_same_pose(load, name):
     assert trajectory.T_world_sensor[0] == pytest.approx(POSE)
 
 
+def test_rows_that_name_their_frames(load):
+    assert load(f"2 {MATRIX}\n5.0 {MATRIX}\n").frame_numbers.tolist() == [2, 5]
+    for first in ("0.5", "1403715524"):
+        assert load(f"{first} {MATRIX}\n").frame_numbers is None
+    named = load("frame tx ty tz qx qy qz qw\n4 1.5 2 3 0 0 0.6 0.8\n")
+    assert named.frame_numbers.tolist() == [4] and named.timestamp_ns is None
+
+
 def test_a_row_of_nan_keeps_its_place(load):
     trajectory = load(f"{MATRIX}\n{'nan ' * 12}\n{MATRIX}\n")
     assert trajectory.timestamp_ns is None
@@ -71,6 +94,7 @@ def test_a_row_of_nan_keeps_its_place(load):
         (f"{SECONDS} 0 0 0.6 0.8 1.5 2 3", "row 1: its quaternion is not of unit length"),
         ("0.28 0.96 0 -0.96 0.28 0 0 0 1 1.5 2 3", "row 1: its matrix is not a rotation"),
         (f"{NS},1.5,2,3,0.8,0,0,0.6", "add a header"),
+        (f"# time x y z w i j k\n{TUM}", "add a header"),
     ],
 )
 def test_bad_files_name_the_row_and_the_cause(load, content, message):

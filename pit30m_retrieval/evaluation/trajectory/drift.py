@@ -1,4 +1,4 @@
-"""Drift over segments of 100 to 1,000 m, as in the 4Seasons benchmark (Wenzel et al.)."""
+"""Drift over segments of road, as in the 4Seasons (Wenzel et al.) and KITTI benchmarks."""
 
 from dataclasses import dataclass
 from typing import Any
@@ -18,6 +18,8 @@ PRECISIONS = {
     "coarse": (2.0, 0.02, 1.02),
 }
 _OVERSHOOT = 0.1  # of a segment's length
+_KITTI_LENGTHS_M = np.arange(100, 801, 100)
+_KITTI_STEP = 10  # frames from one segment's start to the next
 
 
 @dataclass(frozen=True, eq=False)
@@ -61,6 +63,32 @@ def summarise_drift(segments: Segments) -> dict[str, Any] | None:
             for length_m in np.unique(segments.lengths_m[~stretches])
         },
         "long_gaps": _summary(segments.errors[stretches]) if stretches.any() else None,
+    }
+
+
+def kitti_drift(pairs: Pairs, scale: float) -> dict[str, Any] | None:
+    """KITTI's odometry measure. A segment counts if the estimate has both of its ends."""
+    along_m = distance_along(pairs.reference.positions)
+    starts, lengths_m = np.meshgrid(np.arange(0, len(along_m), _KITTI_STEP), _KITTI_LENGTHS_M)
+    ends = np.searchsorted(along_m, along_m[starts] + lengths_m, side="right")
+    pair_of = np.full(len(along_m) + 1, -1)
+    pair_of[pairs.in_reference] = np.arange(len(pairs))
+    whole = (pair_of[starts] >= 0) & (pair_of[ends] >= 0)
+    if not whole.any():
+        return None
+    true, estimated = (
+        relative_poses(poses, pair_of[starts[whole]], pair_of[ends[whole]])
+        for poses in (pairs.true, pairs.estimated)
+    )
+    metres = np.linalg.norm(true[:, :3, 3] - scale * estimated[:, :3, 3], axis=1)
+    degrees = angle_between_deg(true[:, :3, :3], estimated[:, :3, :3])
+    errors = np.column_stack([100 * metres, degrees]) / lengths_m[whole, None]
+    if not len(errors := errors[np.isfinite(errors).all(axis=1)]):
+        return None
+    return {
+        "segments": len(errors),
+        "translation_mean_percent": float(errors[:, 0].mean()),
+        "rotation_mean_deg_per_m": float(errors[:, 1].mean()),
     }
 
 

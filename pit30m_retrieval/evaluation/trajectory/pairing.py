@@ -3,13 +3,14 @@
 import logging
 from dataclasses import dataclass, replace
 from pathlib import Path
+from typing import Literal
 
 import numpy as np
 
 from pit30m_retrieval.errors import UserError
 from pit30m_retrieval.frames.nearest_time import nearest_time
 from pit30m_retrieval.frames.parsing.number_rows import parse_number_rows, read_content
-from pit30m_retrieval.frames.trajectories import Trajectory
+from pit30m_retrieval.frames.trajectories import Trajectory, as_frame_numbers
 
 log = logging.getLogger(__name__)
 
@@ -23,7 +24,7 @@ class OrderedPoses:
     """The poses of a trajectory that have a position, in order of time."""
 
     rows: np.ndarray  # (N,) in the file
-    clock: np.ndarray  # (N,) nanoseconds, or the rows where there are no times
+    clock: np.ndarray  # (N,) nanoseconds, or else frame numbers or rows
     poses: np.ndarray  # (N, 4, 4)
 
     @property
@@ -37,10 +38,14 @@ class Pairs:
     estimate: OrderedPoses
     in_reference: np.ndarray  # (P,) ascending indices into `reference`
     in_estimate: np.ndarray
-    timed: bool
+    paired_by: Literal["time", "frame", "row"]
 
     def __len__(self) -> int:
         return len(self.in_reference)
+
+    @property
+    def timed(self) -> bool:
+        return self.paired_by == "time"
 
     @property
     def true(self) -> np.ndarray:
@@ -58,40 +63,83 @@ class Pairs:
 
 
 def pair_poses(reference: Trajectory, estimate: Trajectory, max_time_gap_s: float) -> Pairs:
-    """Each pose of the sparser one takes the other's nearest in time; without times, its row's."""
+    """Each pose of the sparser one takes the other's nearest in time, or else its frame's."""
     times = reference.timestamp_ns, estimate.timestamp_ns
-    timed = times[0] is not None and times[1] is not None
-    if not timed:
-        _check_rows_correspond(reference, estimate)
-    true, estimated = _ordered(reference, timed, "reference"), _ordered(estimate, timed, "estimate")
+    if times[0] is None or times[1] is None:
+        return _pair_without_times(reference, estimate)
+    if (reference.frame_numbers is None) != (estimate.frame_numbers is None):
+        log.warning(
+            "the whole numbers that start the rows of the %s are read as seconds; if they count "
+            "frames, give the frames' times as times=FILE",
+            "estimate" if reference.frame_numbers is None else "reference",
+        )
+    true = _ordered(reference, times[0], "reference")
+    estimated = _ordered(estimate, times[1], "estimate")
     # Equal times need no search, and may then repeat, as they do in a table of several trips.
-    if not timed or np.array_equal(times[0], times[1]):  # type: ignore[arg-type]
-        in_reference = np.flatnonzero(np.isin(true.rows, estimated.rows))
-        in_estimate = np.flatnonzero(np.isin(estimated.rows, true.rows))
-        if not len(in_reference):
-            raise UserError("no row has a position in both the reference and the estimate")
+    if np.array_equal(times[0], times[1]):
+        in_reference, in_estimate = _in_both(true.rows, estimated.rows, "row")
     elif len(estimated.rows) <= len(true.rows):
         in_estimate, in_reference = _pair_by_time(estimated, true, max_time_gap_s, "reference")
     else:
         in_reference, in_estimate = _pair_by_time(true, estimated, max_time_gap_s, "estimate")
     if not len(in_reference):
         raise UserError(_explain_no_pairs(true, estimated, max_time_gap_s))
-    return Pairs(true, estimated, in_reference, in_estimate, timed)
+    return Pairs(true, estimated, in_reference, in_estimate, "time")
 
 
 def with_times(trajectory: Trajectory, path: Path) -> Trajectory:
     """Give a trajectory that has no times those of a file such as KITTI's `times.txt`."""
-    if trajectory.timestamp_ns is not None:
+    frames = _possible_frames(trajectory)
+    if trajectory.timestamp_ns is not None and frames is None:
         return trajectory
     rows = parse_number_rows(read_content(path), str(path))
     if rows is None or len(rows.columns) != 1:
         raise UserError(f"{path} is no list of times; give one time in seconds on each line")
     times_ns = rows.timestamps_ns(0, "timestamp")
+    if frames is not None:
+        # Where the format says seconds, they are believed unless only frame numbers would fit.
+        fit_as_seconds = times_ns.min() <= frames.max() * 10**9 <= times_ns.max()
+        fit_as_frames = frames.max() < len(times_ns)
+        if trajectory.frame_numbers is None and (fit_as_seconds or not fit_as_frames):
+            return trajectory
+        if fit_as_frames:
+            times_ns = times_ns[frames]
     if len(times_ns) != len(trajectory):
+        last = "" if frames is None else f", up to frame {frames.max()}"
         raise UserError(
-            f"{path} has {len(times_ns)} times for {len(trajectory)} poses; give one for each"
+            f"{path} has {len(times_ns)} times for {len(trajectory)} poses{last}; give one for each"
         )
-    return replace(trajectory, timestamp_ns=times_ns)
+    return replace(trajectory, timestamp_ns=times_ns, frame_numbers=None)
+
+
+def _possible_frames(trajectory: Trajectory) -> np.ndarray | None:
+    """Some systems write the frame's number where the time belongs."""
+    if trajectory.frame_numbers is not None or trajectory.timestamp_ns is None:
+        return trajectory.frame_numbers
+    return as_frame_numbers(trajectory.timestamp_ns / 1e9)
+
+
+def _pair_without_times(reference: Trajectory, estimate: Trajectory) -> Pairs:
+    """A file without frame numbers has a row for every frame, from frame 0."""
+    both = (reference, estimate)
+    clocks = [
+        np.arange(len(one)) if one.frame_numbers is None else one.frame_numbers for one in both
+    ]
+    plain = [len(one) for one in both if one.frame_numbers is None]
+    by_frame = not plain or (len(plain) == 1 and max(map(np.max, clocks)) < plain[0])
+    if not by_frame:
+        _check_rows_correspond(reference, estimate)
+        clocks = [np.arange(len(reference))] * 2
+    true = _ordered(reference, clocks[0], "reference")
+    estimated = _ordered(estimate, clocks[1], "estimate")
+    unit: Literal["frame", "row"] = "frame" if by_frame else "row"
+    return Pairs(true, estimated, *_in_both(true.clock, estimated.clock, unit), unit)
+
+
+def _in_both(true: np.ndarray, estimated: np.ndarray, unit: str) -> tuple[np.ndarray, np.ndarray]:
+    if not (shared := np.isin(true, estimated)).any():
+        raise UserError(f"no {unit} has a position in both the reference and the estimate")
+    return np.flatnonzero(shared), np.flatnonzero(np.isin(estimated, true))
 
 
 def _check_rows_correspond(reference: Trajectory, estimate: Trajectory) -> None:
@@ -106,14 +154,12 @@ def _check_rows_correspond(reference: Trajectory, estimate: Trajectory) -> None:
         log.warning("the %s has no times, so the poses are paired by row", untimed)
 
 
-def _ordered(trajectory: Trajectory, timed: bool, name: str) -> OrderedPoses:
+def _ordered(trajectory: Trajectory, clock: np.ndarray, name: str) -> OrderedPoses:
     rows = np.flatnonzero(np.isfinite(trajectory.T_world_sensor[:, :3, 3]).all(axis=1))
     if not len(rows):
         raise UserError(f"no row of the {name} has a position; check the file")
-    if not timed or trajectory.timestamp_ns is None:
-        return OrderedPoses(rows, rows, trajectory.T_world_sensor[rows])
-    rows = rows[np.argsort(trajectory.timestamp_ns[rows], kind="stable")]
-    return OrderedPoses(rows, trajectory.timestamp_ns[rows], trajectory.T_world_sensor[rows])
+    rows = rows[np.argsort(clock[rows], kind="stable")]
+    return OrderedPoses(rows, clock[rows], trajectory.T_world_sensor[rows])
 
 
 def _pair_by_time(

@@ -34,6 +34,13 @@ def format_trajectory(metrics: Mapping[str, Any]) -> str:
             f"{drift['rotation_mean_deg_per_m']:.5f} deg/m, scale {drift['scale_median']:.4f}",
             f"At {' / '.join(PRECISIONS)} precision: {shares}% of them",
         ]
+    if kitti := metrics["kitti_drift"]:
+        percent, deg_per_m = kitti["translation_mean_percent"], kitti["rotation_mean_deg_per_m"]
+        lines += [
+            "",
+            f"KITTI's drift over {kitti['segments']} segments of 100-800 m: "
+            f"{percent:.3f}%, {deg_per_m:.5f} deg/m",
+        ]
     if ends := metrics["start_end"]:
         lines += [
             "",

@@ -78,7 +78,7 @@ def score_trajectory(
             "unanswered": len(estimate) - len(pairs.estimate.rows),
             "pairs": len(pairs),
         },
-        "paired_by": "time" if pairs.timed else "row",
+        "paired_by": pairs.paired_by,
         "reference_length_m": float(along_m[-1]),
         "paired_length_m": float(np.ptp(along_m[pairs.in_reference])),
         "alignment": {
@@ -87,6 +87,7 @@ def score_trajectory(
             "translation_m": alignment.translation.tolist(),
         },
         "drift": drift.summarise_drift(segments) if segments else None,
+        "kitti_drift": drift.kitti_drift(pairs, alignment.scale),
         "start_end": start_end.summarise_ends(ends, pairs) if ends else None,
     }
     return TrajectoryScore(metrics, pairs, alignment, absolute[0], segments, ends)

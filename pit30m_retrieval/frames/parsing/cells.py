@@ -24,10 +24,14 @@ class Origin:
     source: str
     row_numbers: np.ndarray | None = None  # as a spreadsheet shows them; by default from 1
     decimal_mark: str = "."
+    utc_offset_s: int = 0  # of dates that state none
+
+    def place(self, index: int) -> str:
+        row = index + 1 if self.row_numbers is None else self.row_numbers[index]
+        return f"{self.source}, row {row}"
 
     def error(self, index: int, problem: str) -> UserError:
-        row = index + 1 if self.row_numbers is None else self.row_numbers[index]
-        return UserError(f"{self.source}, row {row}: {problem}")
+        return UserError(f"{self.place(index)}: {problem}")
 
     def refuse(
         self, wrong: np.ndarray | pa.ChunkedArray, name: str, cells: pa.ChunkedArray, problem: str

@@ -4,12 +4,13 @@ import re
 import unicodedata
 
 from pit30m_retrieval.errors import UserError
-from pit30m_retrieval.frames.table import STANDARD_COLUMNS
+from pit30m_retrieval.frames.table import SENSORS, STANDARD_COLUMNS
 
 TIME_COLUMNS = ("timestamp_ns", "timestamp_us", "timestamp_ms", "timestamp")
 GEOGRAPHIC_COLUMNS = ("lat", "lon", "gps_lat", "gps_lon", "heading_deg")
 
 _OTHER_COLUMNS = ("crs", "lidar_format", "intensity_max")
+_DATE_NAME = r"date|(date|time|datetime|timestamp)(utc|gmt)|(utc|valid|observation)(date|time)"
 _SYNONYMS = {
     "image": "img image_path image_file image_filename image_url img_path photo",
     "lidar": "lidar_path lidar_file lidar_url point_cloud",
@@ -47,8 +48,23 @@ _OTHER_NAMES = {
 }
 
 
+def meaning(name: str) -> str | None:
+    """The standard name that this one stands for."""
+    return _OWN_NAMES.get(squeeze(name)) or _OTHER_NAMES.get(squeeze(name))
+
+
 def is_known(name: str) -> bool:
-    return squeeze(name) in _OWN_NAMES or squeeze(name) in _OTHER_NAMES
+    return meaning(name) is not None
+
+
+def is_date(name: str) -> bool:
+    """Whether this may be the time or a part of it. Only its cells can tell."""
+    return re.fullmatch(_DATE_NAME, squeeze(name)) is not None
+
+
+def names_frame(name: str) -> bool:
+    """Whether such a column tells rows apart by their file or their time."""
+    return meaning(name) in (*SENSORS, *TIME_COLUMNS) or is_date(name)
 
 
 def standard_names(names: list[str], source: str) -> list[str]:

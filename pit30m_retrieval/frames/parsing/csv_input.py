@@ -3,9 +3,7 @@
 import csv
 import io
 import re
-from dataclasses import dataclass
 from functools import reduce
-from itertools import islice
 
 import numpy as np
 import pyarrow as pa
@@ -15,30 +13,19 @@ import pyarrow.csv as arrow_csv
 from pit30m_retrieval.errors import UserError
 from pit30m_retrieval.frames.parsing.cells import Origin, find_decimal_mark, to_text
 from pit30m_retrieval.frames.parsing.column_names import is_known
+from pit30m_retrieval.frames.parsing.csv_header import Header, find_header
 from pit30m_retrieval.frames.parsing.csv_output import remove_guard
 from pit30m_retrieval.frames.parsing.text import to_utf8
-from pit30m_retrieval.frames.storage import limits
+from pit30m_retrieval.frames.parsing.unit_row import is_unit_row, name_with_unit
 
-_DELIMITERS = ",;\t|"
-_HEADER_SEARCH_LINES = 100
-_HEADER_SEARCH_BYTES = 2**20
 _BLOCK_BYTES = 2**24
-_UNIT = re.compile(r"[(\[]?(-|m|[mun]?s|deg|°|px)[)\]]?")
 _TOTAL = re.compile(r"((grand )?total|sum|summe):?", re.IGNORECASE)
-
-
-@dataclass(frozen=True)
-class _Header:
-    names: list[str]
-    delimiter: str
-    row_number: int
-    end_byte: int
 
 
 def parse_csv(content: bytes, source: str) -> tuple[pa.Table, Origin]:
     """The rows that hold something, as trimmed text, and where each stood in the file."""
     content = to_utf8(content, source)
-    header = _find_header(content, source)
+    header = find_header(content, source)
     try:
         raw_columns = _split_regular_rows(content, header)
     except pa.ArrowInvalid:
@@ -46,7 +33,16 @@ def parse_csv(content: bytes, source: str) -> tuple[pa.Table, Origin]:
     columns = [remove_guard(to_text(cells)) for cells in raw_columns]
     names = remove_guard(pa.chunked_array([header.names])).to_pylist()
 
-    filled = _frame_rows(columns)
+    filled = np.array(reduce(pc.or_, [cells.is_valid() for cells in columns]), dtype=bool)
+    if len(rows := np.flatnonzero(filled)) > 1:
+        filled[rows[-1]] = not _TOTAL.fullmatch(columns[0][rows[-1]].as_py() or "")
+        if is_unit_row(names, columns, rows[0]):
+            filled[rows[0]] = False
+            origin = Origin(source, rows[:1] + header.row_number + 1)
+            names = [
+                name_with_unit(name, cells[rows[0]].as_py(), origin)
+                for name, cells in zip(names, columns, strict=True)
+            ]
     # Separators at the end of every line make columns with neither name nor content.
     used = [i for i, cells in enumerate(columns) if names[i] or cells.null_count < len(cells)]
     table = pa.table(columns, names=names).select(used)
@@ -55,17 +51,8 @@ def parse_csv(content: bytes, source: str) -> tuple[pa.Table, Origin]:
     # Metadata has no say on the decimal mark: `1,2` may be a list there.
     known = [table[i] for i, name in enumerate(table.column_names) if is_known(name)]
     decimal_mark = find_decimal_mark(known, default=_usual_decimal_mark(known, header.delimiter))
-    return table, Origin(source, np.flatnonzero(filled) + header.row_number + 1, decimal_mark)
-
-
-def _frame_rows(columns: list[pa.ChunkedArray]) -> np.ndarray:
-    """(N,) mask that leaves out empty rows, units under the header, and totals at the end."""
-    filled = np.array(reduce(pc.or_, [cells.is_valid() for cells in columns]), dtype=bool)
-    if len(rows := np.flatnonzero(filled)) > 1:
-        first = [cells[rows[0]].as_py() for cells in columns]
-        filled[rows[0]] = not all(_UNIT.fullmatch(cell) for cell in first if cell)
-        filled[rows[-1]] = not _TOTAL.fullmatch(columns[0][rows[-1]].as_py() or "")
-    return filled
+    row_numbers = np.flatnonzero(filled) + header.row_number + 1
+    return table, Origin(source, row_numbers, decimal_mark, header.utc_offset_s)
 
 
 def _usual_decimal_mark(columns: list[pa.ChunkedArray], delimiter: str) -> str:
@@ -74,32 +61,7 @@ def _usual_decimal_mark(columns: list[pa.ChunkedArray], delimiter: str) -> str:
     return "," if delimiter == ";" and any(commas) else "."
 
 
-def _find_header(content: bytes, source: str) -> _Header:
-    """The line and delimiter that give the most known names, which passes over any title."""
-    best, best_count, end_byte = None, 0, 0
-    lines = content[:_HEADER_SEARCH_BYTES].splitlines(keepends=True)
-    for row_number, line in enumerate(islice(lines, _HEADER_SEARCH_LINES), start=1):
-        end_byte += len(line)
-        text = line.decode(errors="ignore").lstrip("#").strip("\r\n")[: csv.field_size_limit()]
-        for delimiter in _DELIMITERS:
-            names = next(csv.reader([text], delimiter=delimiter, skipinitialspace=True))
-            # `x;y` would pass for a name, as punctuation is ignored in them.
-            whole = [name for name in names if not re.search(f"[{_DELIMITERS}]", name.strip())]
-            count = len({name for name in whole if is_known(name)})
-            if count > best_count:
-                names = [name.strip() for name in names]
-                best, best_count = _Header(names, delimiter, row_number, end_byte), count
-    if best is None:
-        raise UserError(
-            f"{source} has no header row; it needs column names such as `image,x,y`, "
-            "separated by commas, semicolons or tabs"
-        )
-    if len(best.names) > limits.MAX_TABLE_COLUMNS:
-        raise UserError(f"{source} has more than the limit of {limits.MAX_TABLE_COLUMNS:,} columns")
-    return best
-
-
-def _split_regular_rows(content: bytes, header: _Header) -> list[pa.ChunkedArray]:
+def _split_regular_rows(content: bytes, header: Header) -> list[pa.ChunkedArray]:
     keys = [str(position) for position in range(len(header.names))]
     has_quotes = content.find(b'"', header.end_byte) >= 0
     if has_quotes and (content.count(b'"') % 2 or f'{header.delimiter} "'.encode() in content):
@@ -118,7 +80,7 @@ def _split_regular_rows(content: bytes, header: _Header) -> list[pa.ChunkedArray
     return list(table.columns)
 
 
-def _split_irregular_rows(content: bytes, header: _Header, source: str) -> list[pa.ChunkedArray]:
+def _split_irregular_rows(content: bytes, header: Header, source: str) -> list[pa.ChunkedArray]:
     """The slow path, for comments, odd quoting and rows of another length than the header."""
     width = len(header.names)
     named_width = max(position for position, name in enumerate(header.names, start=1) if name)

@@ -7,7 +7,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from pit30m_retrieval.errors import UserError
-from pit30m_retrieval.frames.parsing import positions
+from pit30m_retrieval.frames.parsing import positions, projection
 from pit30m_retrieval.frames.parsing.cells import (
     Origin,
     to_metadata,
@@ -21,6 +21,8 @@ from pit30m_retrieval.frames.parsing.column_names import (
     squeeze,
     standard_names,
 )
+from pit30m_retrieval.frames.parsing.date_column import with_dates_as_times
+from pit30m_retrieval.frames.parsing.durations import duration_ns
 from pit30m_retrieval.frames.parsing.timestamps import to_timestamps_ns
 from pit30m_retrieval.frames.storage.access import URL_PATTERN, is_url
 from pit30m_retrieval.frames.table import NUMBER_COLUMNS, SENSORS, STANDARD_COLUMNS, FrameTable
@@ -52,9 +54,10 @@ def normalise(table: pa.Table, origin: Origin, root: str | Path, crs: str | None
     if table.num_rows == 0:
         raise UserError(f"{origin.source} has no rows; it needs one row for each frame")
     names = standard_names(table.column_names, origin.source)
-    time_name = next((name for name in TIME_COLUMNS if name in names), None)
+    given = with_dates_as_times(dict(zip(names, table.columns, strict=True)), origin)
+    time_name = next((name for name in TIME_COLUMNS if name in given), None)
     columns, numbers, own_crs = {}, {}, None
-    for name, cells in zip(names, table.columns, strict=True):
+    for name, cells in given.items():
         try:
             if pa.types.is_dictionary(cells.type):
                 cells = cells.cast(cells.type.value_type)
@@ -62,6 +65,8 @@ def normalise(table: pa.Table, origin: Origin, root: str | Path, crs: str | None
                 numbers[name] = to_numbers(cells, name, origin)
             elif name == time_name:
                 columns["timestamp_ns"] = to_timestamps_ns(cells, name, origin)
+            elif pa.types.is_duration(cells.type):
+                columns[name] = pc.divide(duration_ns(cells).cast(pa.float64(), safe=False), 1e9)
             elif name in SENSORS:
                 columns[name] = _absolute_paths(to_text(cells), root)
             elif name in _CHOICES:
@@ -84,7 +89,9 @@ def normalise(table: pa.Table, origin: Origin, root: str | Path, crs: str | None
         if name.removesuffix("_deg") in given_names - {squeeze(other) for other in columns}:
             positions.check_not_radians(numbers[name], name, origin)
     positions.check_numbers(numbers, in_metres, origin)
-    crs = positions.to_metric(numbers, own_crs, geodesy.metric_crs(crs) if crs else None, origin)
+    positions.blank_zeros(numbers, origin)
+    crs = projection.to_metric(numbers, own_crs, geodesy.metric_crs(crs) if crs else None, origin)
+    positions.warn_of_strays(numbers, origin)
     columns |= {name: pa.array(values, from_pandas=True) for name, values in numbers.items()}
     order = [name for name in dict.fromkeys([*STANDARD_COLUMNS, *names]) if name in columns]
     return FrameTable(pa.table({name: columns[name] for name in order}), origin.source, crs)

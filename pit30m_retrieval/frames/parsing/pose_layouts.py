@@ -12,14 +12,35 @@ from pit30m_retrieval.frames.parsing.text import decode_text
 
 _HEADER_SEARCH_LINES = 100
 _TABLE_POSITIONS = {"x", "xm", "easting", "east", "utmx", "lat", "latitude", "image", "lidar"}
+_ROS_PREFIX = r"^(field)?(pose|transform){0,2}(header)?"
 _MEANINGS = {
     "time": r"(time(stamp)?|stamp|ts?|frameid|sec(ond)?s?)(s|sec|seconds|[mun]s)?",
-    "nsec": r"n(ano)?secs?",
+    "nsec": r"(stamp)?n(ano)?secs?",
+    "frame": r"frame(no|num|number|index|idx)?|index|idx",
     "scale": "scale",
     **{axis: rf"(t|p|prsr|trans?|translation|pos|position)?{axis}m?" for axis in "xyz"},
-    **{f"q{axis}": rf"(q|qrs|quat|quaternion|orientation){axis}" for axis in "xyzw"},
+    **{f"q{axis}": rf"(q|qrs|quat|quaternion|orientation|rotation|rot|r){axis}" for axis in "xyzw"},
+    "w": "w",
+    **{f"q{index}": rf"(q|quat){index}" for index in range(5)},
+    **{f"m{i}{j}": rf"(r|rot|m|t|p|pose){i}{j}" for i in range(5) for j in range(5)},
 }
-_POSE = ("x", "y", "z", "qx", "qy", "qz", "qw")
+_XYZ = ("x", "y", "z")
+_QUATERNION = ("qx", "qy", "qz", "qw")
+
+
+def _entries(first: int, columns: range) -> tuple[str, ...]:
+    return tuple(f"m{first + i}{first + j}" for i in range(3) for j in columns)
+
+
+# A position, then an orientation. Entries count from 0 or else from 1, and `q0` is the scalar.
+_POSES = [
+    *(_XYZ + turn for turn in (_QUATERNION, ("qx", "qy", "qz", "w"), ("q1", "q2", "q3", "q0"))),
+    *(
+        position + _entries(first, range(3))
+        for first in (0, 1)
+        for position in (_XYZ, _entries(first, range(3, 4)))
+    ),
+]
 
 
 @dataclass(frozen=True)
@@ -28,6 +49,7 @@ class PoseLayout:
     position: tuple[int, ...]
     orientation: tuple[int, ...]  # a quaternion as x, y, z, w, or a matrix row after row
     scale: int | None = None
+    frame: int | None = None  # the frame's number, if the column holds small whole numbers
 
 
 TUM = PoseLayout(((0, "timestamp"),), (1, 2, 3), (4, 5, 6, 7))
@@ -40,7 +62,7 @@ _BY_WIDTH = {
     10: FOUR_SEASONS,
     11: FOUR_SEASONS,
     12: _KITTI,
-    13: PoseLayout(TUM.time, (4, 8, 12), tuple(i + 1 for i in _KITTI.orientation)),
+    13: PoseLayout(TUM.time, (4, 8, 12), tuple(i + 1 for i in _KITTI.orientation), frame=0),
     16: _KITTI,
     17: EUROC,
 }
@@ -53,7 +75,11 @@ def names_table_columns(content: bytes, source: str) -> bool:
         names = [name for name in re.split("[,;|\t]", line) if name.strip()]
         if sum(map(is_known, names)) >= 2 and _TABLE_POSITIONS & set(map(squeeze, names)):
             meanings = [_meaning(name) for name in names]
-            return None in meanings or not set(_POSE) <= set(meanings)
+            pose = _find_pose(meanings)
+            # A table takes its orientation only from a quaternion under the names that it knows.
+            if pose and not all(is_known(names[meanings.index(kind)]) for kind in pose[3:]):
+                return False
+            return None in meanings or "frame" in meanings or not pose
     return False
 
 
@@ -73,7 +99,8 @@ def find_layout(rows: NumberRows, without_header: PoseLayout | None = None) -> P
     unclear = width == 8 and in_ns and rows.separator != " "
     # Other tools also write 9 to 11 numbers, with other meanings.
     whole = pc.all(pc.match_substring_regex(rows.columns[1], r"^\d{1,9}$")).as_py()
-    if unclear or (width == 9 and not whole) or (width in (10, 11) and not in_ns):
+    other_tool = (width == 9 and not whole) or (width in (10, 11) and not in_ns)
+    if unclear or other_tool or _contradicts(rows.preamble, width):
         raise UserError(
             f"{rows.origin.source} does not say what its columns are; add a header such as "
             "`timestamp,tx,ty,tz,qw,qx,qy,qz`, in the file's order"
@@ -82,15 +109,39 @@ def find_layout(rows: NumberRows, without_header: PoseLayout | None = None) -> P
 
 
 def _meaning(name: str) -> str | None:
-    key = squeeze(name)
-    return next((kind for kind, form in _MEANINGS.items() if re.fullmatch(form, key)), None)
+    for key in (squeeze(name), re.sub(_ROS_PREFIX, "", squeeze(name))):
+        for kind, form in _MEANINGS.items():
+            if re.fullmatch(form, key):
+                return kind
+    return None
+
+
+def _names(line: str) -> list[str]:
+    line = re.sub(r"^[\"#%/\s]+(\w+:\s)?", "", line)
+    return re.split("[,;|\t]" if re.search("[,;|\t]", line) else r"\s+(?![\s\[(])", line)
+
+
+def _find_pose(meanings: list[str | None]) -> tuple[str, ...] | None:
+    return next((pose for pose in _POSES if set(pose) <= set(meanings)), None)
+
+
+def _contradicts(preamble: list[str], width: int) -> bool:
+    """Whether a header that is understood only in part names another order than the usual one."""
+    layout = _BY_WIDTH[width]
+    usual = dict(zip(_XYZ, layout.position, strict=True))
+    if len(layout.orientation) == 4:
+        usual |= dict.fromkeys(("qw", "w"), layout.orientation[3])
+    for meanings in ([_meaning(name) for name in _names(line)] for line in preamble):
+        named = (kind for kind in usual if kind in meanings and len(meanings) == width)
+        if sum(map(bool, meanings)) >= 3 and any(meanings[usual[kind]] != kind for kind in named):
+            return True
+    return False
 
 
 def _from_header(line: str, width: int, source: str) -> PoseLayout | None:
-    line = re.sub(r"^[\"#%/\s]+(\w+:\s)?", "", line)
-    names = re.split("[,;|\t]" if re.search("[,;|\t]", line) else r"\s+(?![\s\[(])", line)
+    names = _names(line)
     meanings = [_meaning(name) for name in names]
-    if not set(_POSE) <= set(meanings):
+    if not (pose := _find_pose(meanings)):
         return None
     at = {kind: meanings.index(kind) for kind in meanings if kind}
     if max(at.values()) >= width:
@@ -101,5 +152,6 @@ def _from_header(line: str, width: int, source: str) -> PoseLayout | None:
         time.append((at["time"], f"timestamp_{unit[0]}" if unit else "timestamp"))
     if "nsec" in at:
         time.append((at["nsec"], "timestamp_ns"))
-    pose = tuple(at[kind] for kind in _POSE)
-    return PoseLayout(tuple(time), pose[:3], pose[3:], at.get("scale"))
+    columns = tuple(at[kind] for kind in pose)
+    frame = None if time else at.get("frame")
+    return PoseLayout(tuple(time), columns[:3], columns[3:], at.get("scale"), frame)

@@ -1,28 +1,35 @@
-"""Positions and orientations to one metric frame, and the checks that they make sense."""
+"""The checks that positions, orientations and intrinsics make sense."""
 
+import logging
 from collections.abc import Collection
 
 import numpy as np
 
 from pit30m_retrieval.errors import UserError
 from pit30m_retrieval.frames.parsing.cells import Origin
-from pit30m_retrieval.frames.table import DISTORTION, INTRINSICS, QUATERNION
-from pit30m_retrieval.geometry import geodesy
+from pit30m_retrieval.frames.table import CLOUD_TRANSFORM, DISTORTION, INTRINSICS, QUATERNION
+
+log = logging.getLogger(__name__)
 
 Numbers = dict[str, np.ndarray]  # (N,) float64 by column name, NaN where empty
 
 PREFIXES = ("", "gps_")  # the sensor's position, and the prior
 
+_QUATERNIONS = (QUATERNION, CLOUD_TRANSFORM[3:])
 _GROUPS = (
     *((f"{prefix}x", f"{prefix}y") for prefix in PREFIXES),
     *((f"{prefix}lat", f"{prefix}lon") for prefix in PREFIXES),
-    QUATERNION,
+    *_QUATERNIONS,
     INTRINSICS,
 )
 _QUATERNION_TOLERANCE = 0.01  # admits components rounded to two decimals
 _MAX_RADIANS = 6.3
-_MAX_SCALE_ERROR = 0.01
-_MAX_MEDIAN_GPS_ERROR_M = 10_000.0
+# A stray is both this far and this many median distances from the middle. Not tuned: a grid's
+# origin and a lost digit are hundreds of kilometres away, and a drive's ends a few medians.
+_STRAY_M = 10_000.0
+_STRAY_SPREADS = 50
+_STRAY_SHARE = 0.01  # more rows than this are a place of their own
+_SAMPLE_ROWS = 10_000
 
 
 def check_numbers(numbers: Numbers, in_metres: Collection[str], origin: Origin) -> None:
@@ -31,28 +38,28 @@ def check_numbers(numbers: Numbers, in_metres: Collection[str], origin: Origin) 
         _check_complete(numbers, group, origin)
     for name in ("fx", "fy", "bev_m_per_px", "intensity_max"):
         if name in numbers:
-            _refuse(numbers[name] <= 0, numbers, (name,), origin, "must be above 0")
-    if _has(numbers, "fx"):
+            refuse(numbers[name] <= 0, numbers, (name,), origin, "must be above 0")
+    if has(numbers, "fx"):
         for name in numbers.keys() & DISTORTION:
             wrong = (np.nan_to_num(numbers[name]) != 0) & np.isnan(numbers["fx"])
-            _refuse(wrong, numbers, (name,), origin, "needs `fx`, `fy`, `cx` and `cy` in its row")
-    if _has(numbers, "qw"):
-        length = np.sqrt(sum(numbers[name] ** 2 for name in QUATERNION))
+            refuse(wrong, numbers, (name,), origin, "needs `fx`, `fy`, `cx` and `cy` in its row")
+    for group in (group for group in _QUATERNIONS if has(numbers, group[0])):
+        length = np.sqrt(sum(numbers[name] ** 2 for name in group))
         wrong = np.abs(length - 1) > _QUATERNION_TOLERANCE
         problem = "is not a unit quaternion; normalise it, or leave the four cells empty"
-        _refuse(wrong, numbers, QUATERNION, origin, problem)
+        refuse(wrong, numbers, group, origin, problem)
     for prefix in PREFIXES:
         x, y, lat, lon = (prefix + name for name in ("x", "y", "lat", "lon"))
-        if _has(numbers, lat):
+        if has(numbers, lat):
             wrong = (np.abs(numbers[lat]) > 90) | (np.abs(numbers[lon]) > 360)
             problem = "is not in degrees, or the two are swapped"
-            _refuse(wrong, numbers, (lat, lon), origin, problem)
-        if _has(numbers, x) and x not in in_metres and looks_like_degrees(numbers[x], numbers[y]):
+            refuse(wrong, numbers, (lat, lon), origin, problem)
+        if has(numbers, x) and x not in in_metres and looks_like_degrees(numbers[x], numbers[y]):
             problem = (
                 f"looks like degrees; name the columns `{lat}` and `{lon}` if so, "
                 f"or `{x}_m` and `{y}_m` if they are metres"
             )
-            _refuse(np.isfinite(numbers[x]), numbers, (x, y), origin, problem)
+            refuse(np.isfinite(numbers[x]), numbers, (x, y), origin, problem)
 
 
 def check_not_radians(angles: np.ndarray, name: str, origin: Origin) -> None:
@@ -79,118 +86,67 @@ def looks_like_degrees(x: np.ndarray, y: np.ndarray) -> bool:
     return bool(creeping or (distance > 10 and extent < 0.05))
 
 
-def to_metric(
-    numbers: Numbers, own_crs: str | None, wanted_crs: str | None, origin: Origin
-) -> str | None:
-    """Turn degrees and headings into `x`, `y` and `yaw_deg`, in place. Returns the projection.
-
-    `own_crs` is the projection that the table says its `x` and `y` are in.
-    """
-    if own_crs and wanted_crs and own_crs != wanted_crs:
-        _reproject(numbers, own_crs, wanted_crs, origin)
-    crs = wanted_crs or own_crs
-    projected = []
-    for prefix in PREFIXES:
-        x, y, lat, lon = (prefix + name for name in ("x", "y", "lat", "lon"))
-        if _has(numbers, x) and _has(numbers, lat):
-            wrong = np.isnan(numbers[x]) & np.isfinite(numbers[lat])
-            problem = f"is given where other rows have `{x}`, `{y}`; use one kind in all rows"
-            _refuse(wrong, numbers, (lat, lon), origin, problem)
-        elif lat in numbers and lon in numbers and not _has(numbers, lat):
-            del numbers[lat], numbers[lon]
-        elif _has(numbers, lat):
-            lat_deg, lon_deg = numbers.pop(lat), numbers.pop(lon)
-            no_fix = (lat_deg == 0) & (lon_deg == 0)  # what receivers write without one
-            lat_deg, lon_deg = np.where(no_fix, np.nan, [lat_deg, lon_deg])
-            if np.isfinite(lat_deg).any():
-                crs = crs or geodesy.utm_crs(lat_deg, lon_deg)
-                numbers[x], numbers[y] = _project(lat_deg, lon_deg, crs, origin).T
-                projected.append(prefix)
-    if len(projected) == 1 and crs:
-        _check_one_frame(numbers, crs, origin)
-    if "heading_deg" in numbers:
-        from_heading = (_north_yaw_deg(numbers, crs) - numbers.pop("heading_deg") + 180) % 360 - 180
-        given = numbers.get("yaw_deg", from_heading)
-        numbers["yaw_deg"] = np.where(np.isnan(given), from_heading, given)
-    return crs
+def blank_zeros(numbers: Numbers, origin: Origin) -> None:
+    """Far from all other rows, 0, 0 is what a logger wrote for want of a position."""
+    for x, y in ((f"{prefix}x", f"{prefix}y") for prefix in PREFIXES):
+        if not has(numbers, x) or not (zeros := (numbers[x] == 0) & (numbers[y] == 0)).any():
+            continue
+        alone = not (np.hypot(numbers[x], numbers[y])[~zeros] < _STRAY_M).any()
+        if alone and _strays(numbers[x], numbers[y])[zeros].all():
+            log.warning(
+                f"{origin.place(int(zeros.argmax()))}: {x}=0, {y}=0 is far from the other rows, "
+                f"and is read as no position (rows like it: {zeros.sum():,}); fill or remove them"
+            )
+            numbers[x], numbers[y] = np.where(zeros, np.nan, [numbers[x], numbers[y]])
 
 
-def _has(numbers: Numbers, name: str) -> bool:
+def warn_of_strays(numbers: Numbers, origin: Origin) -> None:
+    """A few positions far from all the others have lost a digit, or are a code such as -9999."""
+    for x, y in ((f"{prefix}x", f"{prefix}y") for prefix in PREFIXES):
+        if not has(numbers, x):
+            continue
+        strays = _strays(numbers[x], numbers[y])
+        if 0 < strays.sum() <= max(1, _STRAY_SHARE * len(strays)):
+            index = int(strays.argmax())
+            log.warning(
+                f"{origin.place(index)}: {_spell(numbers, (x, y), index)} is far from the other "
+                f"rows (rows like it: {strays.sum():,}); check that it is no mistake"
+            )
+
+
+def _strays(x: np.ndarray, y: np.ndarray) -> np.ndarray:
+    placed = np.flatnonzero(np.isfinite(x) & ((x != 0) | (y != 0)))
+    if len(placed) < 2:
+        return np.zeros(len(x), dtype=bool)
+    sample = placed[:: max(len(placed) // _SAMPLE_ROWS, 1)]
+    distances_m = np.hypot(x - np.median(x[sample]), y - np.median(y[sample]))
+    bound_m = max(_STRAY_M, _STRAY_SPREADS * float(np.median(distances_m[sample])))
+    return np.asarray(distances_m > bound_m)
+
+
+def has(numbers: Numbers, name: str) -> bool:
     return name in numbers and not np.isnan(numbers[name]).all()
 
 
-def _refuse(
+def refuse(
     wrong: np.ndarray, numbers: Numbers, names: tuple[str, ...], origin: Origin, problem: str
 ) -> None:
     if wrong.any():
         index = int(wrong.argmax())
-        cells = ", ".join(f"{name}={numbers[name][index]:.10g}" for name in names)
-        raise origin.error(index, f"{cells.replace('=nan', '=(empty)')} {problem}")
+        raise origin.error(index, f"{_spell(numbers, names, index)} {problem}")
+
+
+def _spell(numbers: Numbers, names: tuple[str, ...], index: int) -> str:
+    cells = ", ".join(f"{name}={numbers[name][index]:.10g}" for name in names)
+    return cells.replace("=nan", "=(empty)")
 
 
 def _check_complete(numbers: Numbers, group: tuple[str, ...], origin: Origin) -> None:
-    present = [name for name in group if _has(numbers, name)]
+    present = [name for name in group if has(numbers, name)]
     if not present:
         return
     if absent := [name for name in group if name not in numbers]:
         raise UserError(f"{origin.source} has a `{present[0]}` column but no `{absent[0]}`; add it")
     empty = np.array([np.isnan(numbers[name]) for name in group])
     wrong = np.asarray(empty.any(axis=0) & ~empty.all(axis=0))
-    _refuse(wrong, numbers, group, origin, "is incomplete; fill all of these cells or none")
-
-
-def _project(lat_deg: np.ndarray, lon_deg: np.ndarray, crs: str, origin: Origin) -> np.ndarray:
-    # Distortion grows outwards, so the outermost rows bound it.
-    ends = [end(axis) for axis in (lat_deg, lon_deg) for end in (np.nanargmin, np.nanargmax)]
-    for index, scale in zip(
-        ends, geodesy.scale_factor(lat_deg[ends], lon_deg[ends], crs), strict=True
-    ):
-        if not abs(scale - 1) <= _MAX_SCALE_ERROR:
-            raise origin.error(
-                int(index),
-                f"{crs} distorts distances at latitude {lat_deg[index]:.5f}, longitude "
-                f"{lon_deg[index]:.5f}; check their order, and keep distant regions in tables "
-                "of their own",
-            )
-    return geodesy.project(lat_deg, lon_deg, crs)
-
-
-def _check_one_frame(numbers: Numbers, crs: str, origin: Origin) -> None:
-    """Of position and prior, one came in degrees and one in metres: do they share a frame?"""
-    if _has(numbers, "x") and _has(numbers, "gps_x"):
-        apart_m = np.hypot(numbers["x"] - numbers["gps_x"], numbers["y"] - numbers["gps_y"])
-        if np.isfinite(apart_m).any() and np.nanmedian(apart_m) > _MAX_MEDIAN_GPS_ERROR_M:
-            problem = (
-                f"is far from the GPS fix in {crs}; give both in degrees or both in metres, "
-                "or name the projection of the metres in a `crs` column"
-            )
-            _refuse(apart_m > _MAX_MEDIAN_GPS_ERROR_M, numbers, ("x", "y"), origin, problem)
-
-
-def _north_yaw_deg(numbers: Numbers, crs: str | None) -> np.ndarray:
-    """True north at each row's position, else at its GPS fix, else along +y."""
-    yaw_deg = np.array(90.0)
-    for prefix in reversed(PREFIXES):
-        if crs and _has(numbers, f"{prefix}x"):
-            xy = np.column_stack([numbers[f"{prefix}x"], numbers[f"{prefix}y"]])
-            here_deg = geodesy.north_yaw_deg(*geodesy.unproject(xy, crs), crs)
-            yaw_deg = np.where(np.isnan(here_deg), yaw_deg, here_deg)
-    return yaw_deg
-
-
-def _reproject(numbers: Numbers, own_crs: str, wanted_crs: str, origin: Origin) -> None:
-    north_before_deg = _north_yaw_deg(numbers, own_crs)
-    for x, y in ((f"{prefix}x", f"{prefix}y") for prefix in PREFIXES):
-        if _has(numbers, x):
-            lat_deg, lon_deg = geodesy.unproject(np.column_stack([numbers[x], numbers[y]]), own_crs)
-            outside = np.isnan(lat_deg) & np.isfinite(numbers[x])
-            _refuse(outside, numbers, (x, y), origin, f"lies outside {own_crs}")
-            numbers[x], numbers[y] = _project(lat_deg, lon_deg, wanted_crs, origin).T
-    turn_deg = _north_yaw_deg(numbers, wanted_crs) - north_before_deg
-    if "yaw_deg" in numbers:
-        numbers["yaw_deg"] = numbers["yaw_deg"] + turn_deg
-    if _has(numbers, "qw"):
-        qx, qy, qz, qw = (numbers[name] for name in QUATERNION)
-        cos, sin = np.cos(np.radians(turn_deg) / 2), np.sin(np.radians(turn_deg) / 2)
-        numbers.update(qx=cos * qx - sin * qy, qy=cos * qy + sin * qx)
-        numbers.update(qz=cos * qz + sin * qw, qw=cos * qw - sin * qz)
+    refuse(wrong, numbers, group, origin, "is incomplete; fill all of these cells or none")

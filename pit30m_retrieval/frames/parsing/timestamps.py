@@ -1,7 +1,9 @@
 """Times, as numbers or dates, to exact int64 nanoseconds."""
 
 import re
+from contextlib import suppress
 from datetime import UTC, datetime, timedelta
+from functools import partial
 
 import numpy as np
 import pyarrow as pa
@@ -15,6 +17,7 @@ from pit30m_retrieval.frames.parsing.cells import (
     to_text,
     without_placeholders,
 )
+from pit30m_retrieval.frames.parsing.durations import duration_ns, parse_durations_ns
 
 _EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
 _DECIMALS_TO_NS = {"timestamp_ms": 6, "timestamp_us": 3, "timestamp_ns": 0}
@@ -29,17 +32,20 @@ def to_timestamps_ns(cells: pa.ChunkedArray, name: str, origin: Origin) -> pa.Ch
     """`name` gives the unit of numbers. A date without a time zone is taken as UTC."""
     if name == "timestamp_ns" and cells.type == pa.int64():
         return cells
+    if pa.types.is_duration(cells.type):
+        return duration_ns(cells)
     text = without_placeholders(to_text(cells))
     if text.null_count == len(text):
         return text.cast(pa.int64())
     compact = name == "timestamp" and pc.all(pc.match_substring_regex(text, _COMPACT_DATE)).as_py()
     if starts_with_number(text) and not compact:
         return _from_numbers(text, name, origin)
-    for iso_type in (pa.timestamp("ns", "UTC"), pa.timestamp("ns")):
-        try:
-            return text.cast(iso_type).cast(pa.int64())
-        except pa.ArrowInvalid:
-            continue
+    if (elapsed_ns := parse_durations_ns(text, name, origin)) is not None:
+        return elapsed_ns
+    for zone, offset_s in (("UTC", 0), (None, origin.utc_offset_s)):
+        with suppress(pa.ArrowInvalid):
+            times_ns = text.cast(pa.timestamp("ns", zone)).cast(pa.int64())
+            return pc.subtract(times_ns, offset_s * 10**9)
     return _from_dates(text, name, origin)
 
 
@@ -94,7 +100,7 @@ def _from_dates(text: pa.ChunkedArray, name: str, origin: Origin) -> pa.ChunkedA
     times_ns = []
     for spelling in spellings.to_pylist():
         try:
-            times_ns.append(_parse_date(spelling, day_first))
+            times_ns.append(_parse_date(spelling, day_first, origin.utc_offset_s))
         except (ValueError, OverflowError):
             problem = "which is no clear time; write seconds, or 2024-01-31T12:00:00+01:00"
             origin.refuse(pc.equal(text, spelling), name, text, problem)
@@ -120,7 +126,7 @@ def _is_day_first(text: pa.ChunkedArray, name: str, origin: Origin) -> bool:
     return True
 
 
-def _parse_date(spelling: str, day_first: bool) -> int:
+def _parse_date(spelling: str, day_first: bool, utc_offset_s: int) -> int:
     from dateutil import parser
 
     if not re.search(r"\d:\d\d|\d\W+\w+\W+\d|[A-Za-z]{3}\W+\d+\w*\W+\d|^\d{8}", spelling):
@@ -128,12 +134,12 @@ def _parse_date(spelling: str, day_first: bool) -> int:
     spelling = re.sub(r"^(\d{4}):(\d\d):(\d\d) ", r"\1-\2-\3 ", spelling)  # as in EXIF
     # dateutil reads GMT+1 the POSIX way, as an hour behind.
     spelling = re.sub(r"(GMT|UTC)(?=[-+]\d)", "", " ".join(spelling.split()))
-    fraction = re.search(r":\d\d[.,](\d+)", spelling)
+    fraction = re.search(r":\d\d?:\d\d[.,](\d+)", spelling)
     moment = parser.parse(
         spelling,
         default=_EPOCH,
         dayfirst=day_first and re.match(_YEAR_LAST, spelling) is not None,
-        tzinfos=_zone_offset_s,
+        tzinfos=partial(_zone_offset_s, default_s=utc_offset_s),
     )
     whole_s = (moment.replace(microsecond=0) - _EPOCH) // timedelta(seconds=1)
     fraction_ns = int(fraction[1][:9].ljust(9, "0")) if fraction else moment.microsecond * 1000
@@ -142,7 +148,7 @@ def _parse_date(spelling: str, day_first: bool) -> int:
     return time_ns
 
 
-def _zone_offset_s(zone: str | None, offset_s: int | None) -> int:
+def _zone_offset_s(zone: str | None, offset_s: int | None, default_s: int) -> int:
     if zone and offset_s is None:
         raise ValueError("abbreviations such as CST name several zones")
-    return offset_s or 0
+    return default_s if offset_s is None else offset_s
