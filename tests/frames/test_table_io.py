@@ -104,3 +104,27 @@ def test_real_tables(real_data, name, sensor):
     with (real_data / name).open() as file:
         assert table.xy.tolist() == [[float(r["x"]), float(r["y"])] for r in csv.DictReader(file)]
     assert len(load_reading(table.row(0), sensor)) > 100
+
+
+@pytest.mark.parametrize("suffix", [".csv", ".parquet"])
+def test_a_clouds_settings_and_the_height_prior_survive_writing(read, tmp_path, suffix):
+    table = read(
+        "lidar;Lidar Format;Cloud X;cloud_y;cloud_z;cloud_qx;cloud_qy;cloud_qz;cloud_qw;"
+        "intensity_max;recording_intensity_max;GPS Z (m)\n"
+        "a.bin;x,y,z,intensity:u2;-585000,125;-4477000,0625;0;0;0;-0,6;0,8;4095;255;03,5\n"
+        "b.bin;nuscenes;;;;;;;;;;N/A\n"
+    )
+    write_table(table, tmp_path / f"copy{suffix}")
+    copy = read_table(tmp_path / f"copy{suffix}")
+    assert copy.columns == table.columns
+    names = ("cloud_x", "cloud_y", "cloud_qz", "intensity_max", "recording_intensity_max", "gps_z")
+    assert [copy.row(0)[name] for name in names] == [
+        -585000.125,
+        -4477000.0625,
+        -0.6,
+        4095,
+        255,
+        3.5,
+    ]
+    assert [copy.row(1)[name] for name in names] == [None] * 6
+    assert copy.columns["lidar_format"].to_pylist() == ["x,y,z,intensity:u2", "nuscenes"]

@@ -8,8 +8,9 @@ from pit30m_retrieval.frames.table import SENSORS, STANDARD_COLUMNS
 
 TIME_COLUMNS = ("timestamp_ns", "timestamp_us", "timestamp_ms", "timestamp")
 GEOGRAPHIC_COLUMNS = ("lat", "lon", "gps_lat", "gps_lon", "heading_deg")
+OTHER_NUMBER_COLUMNS = ("intensity_max", "gps_z")
 
-_OTHER_COLUMNS = ("crs", "lidar_format", "intensity_max")
+_OTHER_COLUMNS = ("crs", "lidar_format", *OTHER_NUMBER_COLUMNS)
 _DATE_NAME = r"date|(date|time|datetime|timestamp)(utc|gmt)|(utc|valid|observation)(date|time)"
 _SYNONYMS = {
     "image": "img image_path image_file image_filename image_url img_path photo",
@@ -26,6 +27,7 @@ _SYNONYMS = {
     "lon": "longitude lng long lon_deg longitude_deg",
     "gps_x": "gps_x_m gps_easting",
     "gps_y": "gps_y_m gps_northing",
+    "gps_z": "gps_z_m",
     "gps_lat": "gps_latitude",
     "gps_lon": "gps_longitude gps_lng gps_long",
     "heading_deg": "heading_degrees heading compass_angle",

@@ -17,6 +17,7 @@ from pit30m_retrieval.frames.parsing.cells import (
 )
 from pit30m_retrieval.frames.parsing.column_names import (
     GEOGRAPHIC_COLUMNS,
+    OTHER_NUMBER_COLUMNS,
     TIME_COLUMNS,
     squeeze,
     standard_names,
@@ -61,7 +62,7 @@ def normalise(table: pa.Table, origin: Origin, root: str | Path, crs: str | None
         try:
             if pa.types.is_dictionary(cells.type):
                 cells = cells.cast(cells.type.value_type)
-            if name in (*NUMBER_COLUMNS, *GEOGRAPHIC_COLUMNS, "intensity_max"):
+            if name in (*NUMBER_COLUMNS, *GEOGRAPHIC_COLUMNS, *OTHER_NUMBER_COLUMNS):
                 numbers[name] = to_numbers(cells, name, origin)
             elif name == time_name:
                 columns["timestamp_ns"] = to_timestamps_ns(cells, name, origin)

@@ -36,7 +36,7 @@ def check_numbers(numbers: Numbers, in_metres: Collection[str], origin: Origin) 
     """Refuse what is incomplete or implausible. `in_metres` names columns of a declared unit."""
     for group in _GROUPS:
         _check_complete(numbers, group, origin)
-    for name in ("fx", "fy", "bev_m_per_px", "intensity_max"):
+    for name in ("fx", "fy", "bev_m_per_px", "intensity_max", "recording_intensity_max"):
         if name in numbers:
             refuse(numbers[name] <= 0, numbers, (name,), origin, "must be above 0")
     if has(numbers, "fx"):
