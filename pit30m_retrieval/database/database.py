@@ -1,5 +1,6 @@
 """A map's descriptors, positions and frames on disk, and the searches over them."""
 
+import os
 from dataclasses import dataclass
 from numbers import Integral, Real
 from pathlib import Path
@@ -20,12 +21,15 @@ from pit30m_retrieval.database.storage.inputs import (
     non_finite_rows,
 )
 from pit30m_retrieval.database.storage.manifest import check_stored_files, damaged
+from pit30m_retrieval.database.storage.names import require_inside
+from pit30m_retrieval.database.storage.segment import SEARCHED_FILES
 from pit30m_retrieval.database.storage.stored_index import IndexRecord
 from pit30m_retrieval.database.storage.stored_map import StoredMap
 from pit30m_retrieval.errors import UserError
 from pit30m_retrieval.frames.table import FrameTable
 
 _RADIUS_M = written_values("search/gps")["radius_m"]
+_SMALL_MAP_VALUES = 2**24  # all of such a map is checked in about a tenth of a second
 
 
 @dataclass(frozen=True, eq=False)
@@ -91,6 +95,9 @@ class Database(StoredMap):
         if isinstance(k, bool) or not isinstance(k, Integral) or k < 1:
             raise UserError(f"k must be a whole number above 0, not {k!r}")
         queries = self._as_queries(queries)
+        if len(self) * self.dim <= _SMALL_MAP_VALUES:
+            for segment in self.segments:
+                segment.check.whole(*SEARCHED_FILES)
         search = Search(queries, min(int(k), len(self)))
         if near is None:
             for segment in self.segments:
@@ -101,6 +108,7 @@ class Database(StoredMap):
             fixes = _as_fixes(near, len(queries))
             for segment in self.segments:
                 search.scan_near(segment, fixes, float(radius_m))
+        search.check_hits(self.segments)
         indices, distances = search.ranked()
         if k > len(self):
             padding = ((0, 0), (0, int(k) - len(self)))
@@ -130,12 +138,18 @@ class Database(StoredMap):
         places = pa.array(np.searchsorted(rows, indices), mask=indices < 0)
         return self._frame_table([found.columns.take(places)])
 
-    def attachment(self, name: str) -> Path | None:
-        """The file or folder that was attached under this name, if any."""
+    def attachment(self, name: str, *, verify: bool = True) -> Path | None:
+        """The file or folder that was attached under this name, if any.
+
+        A file is compared with its checksum first, unless `verify` is off.
+        """
         if name not in self.manifest.attachments:
             return None
         relative: str = self.manifest.attachments[name]["path"]
-        if not (self.path / relative).exists():
+        require_inside(self.path, [relative])
+        if record := self.manifest.files.get(relative):
+            check_stored_files(self.path, {relative: record}, checksums=verify)
+        elif not os.access(self.path / relative, os.F_OK):
             raise damaged(self.path, relative, "is missing")
         return self.path / relative
 

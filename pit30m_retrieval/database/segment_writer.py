@@ -19,10 +19,12 @@ from pit30m_retrieval.database.storage.manifest import (
     Manifest,
     checksum_files,
 )
+from pit30m_retrieval.database.storage.segment_checks import write_checksums
 from pit30m_retrieval.database.storage.stored_map import StoredMap
 from pit30m_retrieval.database.storage.transaction import Transaction, explain_write_errors
 from pit30m_retrieval.errors import UserError, check_choice
 from pit30m_retrieval.frames.table import SENSORS, FrameTable
+from pit30m_retrieval.settings import expand_home
 
 _NAMED_FRAMES = 3
 _BATCH_VALUES = 2**24
@@ -45,7 +47,7 @@ class SegmentWriter:
         index: str = AUTO,
     ) -> None:
         check_choice("dtype", dtype, STORED_DTYPES)
-        self.path = Path(path).expanduser().absolute()
+        self.path = expand_home(Path(path)).absolute()
         self.rows_done = 0  # frames that were added or skipped
         self._frames = frames
         self._encoder = _as_encoder_record(encoder)
@@ -199,6 +201,7 @@ class SegmentWriter:
         rows = (np.cumsum(self._kept) - 1)[order]
         segment.write_positions(self._segment, self._frames.xy[order], rows)
         segment.write_frames(self._segment, self._frames.columns, self._kept)
+        write_checksums(self._segment)
 
     def _manifest(self, dim: int) -> Manifest:
         """Index the staged segment, and add it and the attachments to the map's manifest."""

@@ -12,6 +12,7 @@ from pit30m_retrieval.errors import UserError, import_extra
 from pit30m_retrieval.files import write_aside, write_text
 from pit30m_retrieval.frames.table import FrameTable
 from pit30m_retrieval.progress import progress
+from pit30m_retrieval.settings import expand_home
 
 
 @dataclass(frozen=True)
@@ -25,6 +26,8 @@ def write_files(folder: Path, database: Database, queries: Queries | None, root:
     """Write the descriptors, lists and pairs. Returns the folder that the names start from."""
     h5py = import_extra("h5py", "hloc")
     root, map_names, query_names = name_frames(database, queries.frames if queries else None, root)
+    for segment in database.segments:
+        segment.check.whole("descriptors.npy", "rows.npy")
     named = chain(
         (
             (map_names[segment.first_row + row], descriptor)
@@ -60,7 +63,7 @@ def name_frames(
     if root is None:
         root = posixpath.commonprefix(files).rpartition("/")[0]
     elif "://" not in root:
-        root = Path(root).expanduser().resolve().as_posix()
+        root = expand_home(Path(root)).resolve().as_posix()
     prefix = root.rstrip("/") + "/"
     names = [_name(file, prefix) for file in files]
     return root or "/", names[: len(map_files)], names[len(map_files) :]

@@ -1,7 +1,8 @@
 """The compiled scans. They hold no lock and start no threads; their callers do the threading.
 
-Each query keeps its best rows in a max-heap, `best_squared` and `best_rows`, that starts as
+Each query keeps its best rows in a max-heap, `best_squared` and `best_keys`, that starts as
 (inf, -1). Every distance in it comes from one float64 sum, whichever search found the row.
+A key holds the input row above the place where it is stored, so keys order as their rows do.
 """
 
 import numpy as np
@@ -9,6 +10,7 @@ from numba import njit
 
 from pit30m_retrieval.database.storage.float16 import widen, widen_all
 
+PLACE_BITS = 32
 FLOAT32_ROUNDOFF = 2.0**-24
 # Squares outside this range may have underflowed or overflowed in float32.
 FLOAT32_TINY, FLOAT32_HUGE = 1e-30, 1e37
@@ -46,21 +48,21 @@ def _exact_squared(descriptors: np.ndarray, place: int, query: np.ndarray) -> fl
 
 
 @njit(cache=True, nogil=True)
-def _offer(squared: float, row: int, best_squared: np.ndarray, best_rows: np.ndarray) -> None:
+def _offer(squared: float, key: int, best_squared: np.ndarray, best_keys: np.ndarray) -> None:
     """Replace the heap's worst entry if this one is nearer, or as near with a lower row."""
-    if not (squared < best_squared[0] or (squared == best_squared[0] and row < best_rows[0])):
+    if not (squared < best_squared[0] or (squared == best_squared[0] and key < best_keys[0])):
         return
-    node, size = 0, len(best_rows)
+    node, size = 0, len(best_keys)
     while 2 * node + 1 < size:
         child = 2 * node + 1
-        entry = (best_squared[child], best_rows[child])
-        if child + 1 < size and (best_squared[child + 1], best_rows[child + 1]) > entry:
+        entry = (best_squared[child], best_keys[child])
+        if child + 1 < size and (best_squared[child + 1], best_keys[child + 1]) > entry:
             child += 1
-        if (best_squared[child], best_rows[child]) < (squared, row):
+        if (best_squared[child], best_keys[child]) < (squared, key):
             break
-        best_squared[node], best_rows[node] = best_squared[child], best_rows[child]
+        best_squared[node], best_keys[node] = best_squared[child], best_keys[child]
         node = child
-    best_squared[node], best_rows[node] = squared, row
+    best_squared[node], best_keys[node] = squared, key
 
 
 @njit(cache=True, nogil=True)
@@ -70,10 +72,10 @@ def _offer_places(
     count: int,
     descriptors: np.ndarray,
     rows: np.ndarray,
-    first_row: int,
+    first_key: int,
     rough: np.ndarray,
     best_squared: np.ndarray,
-    best_rows: np.ndarray,
+    best_keys: np.ndarray,
 ) -> None:
     """Only rows whose `rough` gap float32 rounding could explain are summed again in float64."""
     margin = 1 + 2 * (len(query) + 4) * FLOAT32_ROUNDOFF
@@ -81,7 +83,8 @@ def _offer_places(
         limit = best_squared[0] * margin + FLOAT32_TINY
         if rough[at] <= limit or limit > FLOAT32_HUGE:
             squared = _exact_squared(descriptors, places[at], query)
-            _offer(squared, first_row + rows[places[at]], best_squared, best_rows)
+            key = first_key + (rows[places[at]] << PLACE_BITS) + places[at]
+            _offer(squared, key, best_squared, best_keys)
 
 
 @njit(cache=True, nogil=True)
@@ -91,9 +94,9 @@ def scan_places(
     places: np.ndarray,
     descriptors: np.ndarray,
     rows: np.ndarray,
-    first_row: int,
+    first_key: int,
     best_squared: np.ndarray,
-    best_rows: np.ndarray,
+    best_keys: np.ndarray,
 ) -> None:
     """Offer each query the descriptors at its `places`: (Q, C), or (1, C) for all queries.
 
@@ -104,9 +107,9 @@ def scan_places(
         own, count = places[query_id if len(places) > 1 else 0], 0
         while count < len(own) and 0 <= own[count] < len(descriptors):
             count += 1
-        query, heap, heap_rows = queries[query_id], best_squared[query_id], best_rows[query_id]
+        query, heap, heap_keys = queries[query_id], best_squared[query_id], best_keys[query_id]
         _rough_squared(descriptors, own, count, query, rough)
-        _offer_places(query, own, count, descriptors, rows, first_row, rough, heap, heap_rows)
+        _offer_places(query, own, count, descriptors, rows, first_key, rough, heap, heap_keys)
 
 
 @njit(cache=True, nogil=True)
@@ -148,9 +151,9 @@ def scan_runs(
     xy: np.ndarray,
     descriptors: np.ndarray,
     rows: np.ndarray,
-    first_row: int,
+    first_key: int,
     best_squared: np.ndarray,
-    best_rows: np.ndarray,
+    best_keys: np.ndarray,
 ) -> None:
     """Offer each query the rows of its runs that are within `radius_m`. Runs ascend by start.
 
@@ -178,12 +181,13 @@ def scan_runs(
             for place in range(max(runs[run, 1], block_start), min(runs[run, 2], block_stop)):
                 places[count] = place - block_start
                 count += np.sqrt((xy[place, 0] - x) ** 2 + (xy[place, 1] - y) ** 2) <= radius_m
-            query, heap, heap_rows = queries[query_id], best_squared[query_id], best_rows[query_id]
+            query, heap, heap_keys = queries[query_id], best_squared[query_id], best_keys[query_id]
             if is_widened:
                 _rough_squared(widened, places, count, query, rough)
             else:
                 _rough_squared(block, places, count, query, rough)
-            _offer_places(query, places, count, block, block_ids, first_row, rough, heap, heap_rows)
+            block_key = first_key + block_start
+            _offer_places(query, places, count, block, block_ids, block_key, rough, heap, heap_keys)
             if runs[run, 2] > block_stop:
                 active[active_count] = run
                 active_count += 1

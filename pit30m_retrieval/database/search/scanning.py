@@ -1,6 +1,7 @@
 """Searching a segment, globally or around GPS fixes. Every distance is exact."""
 
 import os
+from bisect import bisect_left
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any
@@ -10,7 +11,7 @@ import numpy as np
 from pit30m_retrieval import faiss_runtime
 from pit30m_retrieval.database.search import kernels
 from pit30m_retrieval.database.storage.float16 import as_float32, for_kernel
-from pit30m_retrieval.database.storage.segment import Segment, spatial_order
+from pit30m_retrieval.database.storage.segment import DESCRIPTORS_NAME, Segment, spatial_order
 
 _CHUNK_BYTES = 32 * 2**20
 _SPARE_CANDIDATES = 16
@@ -27,16 +28,27 @@ class Search:
         self._queries = queries
         self._k = k
         self._best_squared = np.full((len(queries), k), np.inf)
-        self._best_rows = np.full((len(queries), k), -1, dtype=np.int64)
+        self._best_keys = np.full((len(queries), k), -1, dtype=np.int64)
 
     def ranked(self) -> tuple[np.ndarray, np.ndarray]:
         """(Q, k) rows and distances, nearest first."""
-        order = np.lexsort((self._best_rows, self._best_squared))
+        order = np.lexsort((self._best_keys, self._best_squared))
         squared = np.take_along_axis(self._best_squared, order, axis=1)
-        return np.take_along_axis(self._best_rows, order, axis=1), np.sqrt(squared)
+        keys = np.take_along_axis(self._best_keys, order, axis=1)
+        return keys >> kernels.PLACE_BITS, np.sqrt(squared)
+
+    def check_hits(self, segments: list[Segment]) -> None:
+        """Raise if a hit's descriptor, or the number of its row, is damaged."""
+        keys = self._best_keys[self._best_keys != -1]
+        places = sorted((keys & (2**kernels.PLACE_BITS - 1)).tolist())
+        for segment in segments:
+            first = segment.first_row
+            own = places[bisect_left(places, first) : bisect_left(places, first + segment.count)]
+            segment.check_hits([place - first for place in own])
 
     def scan_near(self, segment: Segment, near: np.ndarray, radius_m: float) -> None:
         with_fix = np.flatnonzero(np.isfinite(near).all(axis=1))
+        segment.check_strips(near[with_fix, 1], radius_m)
 
         def scan(query_ids: np.ndarray) -> None:
             strips = (segment.strip_y, segment.strip_starts)
@@ -44,8 +56,8 @@ class Search:
             kernels.scan_runs(
                 runs[np.argsort(runs[:, 1])],
                 *(self._queries, near, radius_m, segment.xy),
-                *(for_kernel(segment.descriptors), segment.rows, segment.first_row),
-                *(self._best_squared, self._best_rows),
+                *(for_kernel(segment.descriptors), segment.rows, _first_key(segment)),
+                *(self._best_squared, self._best_keys),
             )
 
         # Neighbouring queries go to one task, where they share the rows that they read.
@@ -66,9 +78,9 @@ class Search:
             self.scan_candidates(segment, places, batch)
         if short.any():
             rest = Search(self._queries[short], self._k)
-            rest._best_squared, rest._best_rows = self._best_squared[short], self._best_rows[short]
+            rest._best_squared, rest._best_keys = self._best_squared[short], self._best_keys[short]
             rest.scan_all(segment)
-            self._best_squared[short], self._best_rows[short] = rest._best_squared, rest._best_rows
+            self._best_squared[short], self._best_keys[short] = rest._best_squared, rest._best_keys
 
     def scan_candidates(self, segment: Segment, places: np.ndarray, batch: slice = _ALL) -> None:
         """Rank (Q, C) stored rows, one list for each query of the batch."""
@@ -76,10 +88,11 @@ class Search:
             kernels.scan_places,
             np.arange(len(places)),
             *(self._queries[batch], places, for_kernel(segment.descriptors), segment.rows),
-            *(segment.first_row, self._best_squared[batch], self._best_rows[batch]),
+            *(_first_key(segment), self._best_squared[batch], self._best_keys[batch]),
         )
 
     def scan_all(self, segment: Segment) -> None:
+        segment.check.whole(DESCRIPTORS_NAME)
         chunk_rows = max(1, _CHUNK_BYTES // (4 * self._queries.shape[1]))
         batch_size = max(1, _CANDIDATES_PER_CALL // (self._k + _SPARE_CANDIDATES))
         for start in range(0, segment.count, chunk_rows):
@@ -104,7 +117,7 @@ class Search:
                 kernels.scan_places,
                 np.flatnonzero(query_mask),
                 *(queries, places, for_kernel(descriptors), segment.rows[chunk]),
-                *(segment.first_row, best_squared, self._best_rows[batch]),
+                *(_first_key(segment) + chunk.start, best_squared, self._best_keys[batch]),
             )
 
         # An upper bound on the k-th distance, from earlier chunks or from these candidates.
@@ -121,6 +134,11 @@ class Search:
         complete &= (scale_squared < kernels.FLOAT32_HUGE) & (places >= 0).all(axis=1)
         scan(complete, places)
         scan(~complete, np.arange(len(descriptors))[None])
+
+
+def _first_key(segment: Segment) -> int:
+    """Both the rows and the places count on from one segment to the next."""
+    return (segment.first_row << kernels.PLACE_BITS) + segment.first_row
 
 
 def _centre(queries: np.ndarray, descriptors: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

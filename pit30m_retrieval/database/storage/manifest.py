@@ -2,13 +2,19 @@
 
 import hashlib
 import json
+from collections.abc import Iterable
 from dataclasses import asdict, dataclass, fields
-from pathlib import Path, PurePosixPath
+from pathlib import Path
 from typing import Any
 
+from pit30m_retrieval.database.storage.names import (
+    MANIFEST_NAME,
+    is_own_file,
+    is_own_folder,
+    require_inside,
+)
 from pit30m_retrieval.errors import UserError
 
-MANIFEST_NAME = "manifest.json"
 FORMAT_NAME = "pit30m-retrieval database"
 FORMAT_VERSION = 1
 STORED_DTYPES = {"float32": "<f4", "float16": "<f2"}
@@ -40,7 +46,7 @@ class Manifest:
             ) from error
         except OSError as error:
             raise UserError(f"cannot read {root / MANIFEST_NAME}: {error.strerror}") from error
-        except ValueError as error:
+        except (ValueError, RecursionError) as error:
             raise damaged(root, MANIFEST_NAME, "is not valid JSON") from error
 
         if not isinstance(content, dict) or content.get("format") != FORMAT_NAME:
@@ -59,8 +65,26 @@ class Manifest:
         names = [field.name for field in fields(cls)]
         if missing := [name for name in names if name not in content]:
             raise damaged(root, MANIFEST_NAME, f"has no `{missing[0]}`")
-        _check_paths(root, MANIFEST_NAME, content["files"])
-        return cls(**{name: content[name] for name in names})
+        manifest = cls(**{name: content[name] for name in names})
+        try:
+            manifest._check_names(root)
+        except (AttributeError, KeyError, TypeError) as error:
+            raise damaged(root, MANIFEST_NAME, "does not follow the format") from error
+        return manifest
+
+    def _check_names(self, root: Path) -> None:
+        attached = [entry["path"] for entry in self.attachments.values()]
+        _check_paths(root, MANIFEST_NAME, [*self.files, *attached, *self.listings])
+        for folder in self.segment_folders:
+            if not is_own_folder(folder):
+                raise _outside(root, MANIFEST_NAME, folder)
+        _check_records(root, MANIFEST_NAME, self.files)
+        for entry in self.attachments.values():
+            if (name := entry.get("listing", entry["path"])) not in self.files:
+                raise damaged(root, MANIFEST_NAME, f"has no checksum for {name!r}")
+        counts = [self.dim, *(entry["rows"] for entry in self.segments)]
+        if self.dtype not in STORED_DTYPES or len(counts) < 2 or min(counts) < 1:
+            raise damaged(root, MANIFEST_NAME, "does not follow the format")
 
     def to_json(self) -> str:
         content = {"format": FORMAT_NAME, "version": FORMAT_VERSION, **asdict(self)}
@@ -77,7 +101,11 @@ class Manifest:
 
     def listed_files(self, root: Path, listing: str) -> FileRecords:
         check_stored_files(root, {listing: self.files[listing]}, checksums=True)
-        records: FileRecords = json.loads((root / listing).read_bytes())
+        try:
+            records: FileRecords = json.loads((root / listing).read_bytes())
+        except ValueError as error:
+            raise damaged(root, listing, "is not valid JSON") from error
+        _check_records(root, listing, records)
         _check_paths(root, listing, records)
         return records
 
@@ -99,6 +127,7 @@ def checksum_files(root: Path, folder_or_file: Path) -> FileRecords:
 
 
 def check_stored_files(root: Path, records: FileRecords, *, checksums: bool) -> None:
+    require_inside(root, records)
     for name, record in records.items():
         try:
             size = (root / name).stat().st_size
@@ -112,12 +141,22 @@ def check_stored_files(root: Path, records: FileRecords, *, checksums: bool) -> 
             raise UserError(f"cannot read {root / name}: {error.strerror}") from error
 
 
-def _check_paths(root: Path, source: str, records: FileRecords) -> None:
-    """Overwriting deletes the recorded files, so none may lie outside the database."""
-    for name in records:
-        path = PurePosixPath(name)
-        if path.is_absolute() or ".." in path.parts or len(path.parts) < 2:
-            raise damaged(root, source, f"names {name}, which is outside its folders")
+def _check_paths(root: Path, source: str, names: Iterable[str]) -> None:
+    for name in names:
+        if not is_own_file(name):
+            raise _outside(root, source, name)
+
+
+def _check_records(root: Path, source: str, records: object) -> None:
+    if not isinstance(records, dict) or not all(
+        isinstance(record, dict) and record.keys() >= {"bytes", "sha256"}
+        for record in records.values()
+    ):
+        raise damaged(root, source, "does not follow the format")
+
+
+def _outside(root: Path, source: str, name: object) -> UserError:
+    return damaged(root, source, f"names {name!r}, which is outside its folders")
 
 
 def _digest(path: Path) -> str:

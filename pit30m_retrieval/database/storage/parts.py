@@ -1,6 +1,7 @@
 """Descriptors that an export has made but not yet stored: what it resumes from, and shares."""
 
 import hashlib
+import re
 import shutil
 import time
 from collections.abc import Iterable, Iterator
@@ -12,8 +13,8 @@ import pyarrow as pa
 import pyarrow.csv
 
 from pit30m_retrieval.database.storage.inputs import narrow
-from pit30m_retrieval.database.storage.manifest import MANIFEST_NAME, Manifest
-from pit30m_retrieval.database.storage.transaction import PARTS_NAME
+from pit30m_retrieval.database.storage.manifest import Manifest
+from pit30m_retrieval.database.storage.names import MANIFEST_NAME, PARTS_NAME, refuse_linked_work
 from pit30m_retrieval.errors import UserError
 from pit30m_retrieval.files import write_aside, write_text
 from pit30m_retrieval.frames.storage.npy import load_own_npz
@@ -34,6 +35,7 @@ class Parts:
         self, root: Path, frames: FrameTable, fingerprint: str, dtype: str, *, lenient: bool
     ) -> None:
         """`lenient` says that this job skips the frames that it cannot read."""
+        refuse_linked_work(root)
         self.folder = root / PARTS_NAME / _digest(f"{fingerprint} {dtype}", frames.columns)
         self._root, self._dtype, self._lenient = root, dtype, lenient
         self._marker = self.folder / "segment.txt"
@@ -93,7 +95,7 @@ class Parts:
     def are_stored(self) -> bool:
         if not (self._marker.exists() and (self._root / MANIFEST_NAME).exists()):
             return False
-        return self._marker.read_text() in Manifest.read(self._root).segment_folders
+        return self._marker.read_text(errors="replace") in Manifest.read(self._root).segment_folders
 
     def of_other_exports(self) -> list[Path]:
         return [path for path in self.folder.parent.glob("*") if path != self.folder]
@@ -119,8 +121,10 @@ class Parts:
         return stop
 
     def _listed(self) -> list[tuple[range, Path]]:
-        names = ((path.stem.partition("-"), path) for path in self.folder.glob("[0-9]*-*.npz"))
-        spans = sorted((int(start), int(stop), path) for (start, _, stop), path in names)
+        names = (
+            (re.fullmatch(r"(\d+)-(\d+)", path.stem), path) for path in self.folder.glob("*.npz")
+        )
+        spans = sorted((int(name[1]), int(name[2]), path) for name, path in names if name)
         return [(range(start, stop), path) for start, stop, path in spans]
 
 
@@ -129,7 +133,10 @@ def _load(path: Path) -> dict[str, np.ndarray] | None:
     content = path.read_bytes()
     try:
         part = load_own_npz(content)
-        return {name: part[name] for name in ("readable", "descriptors", "skipped_by_choice")}
+        # `view` fails on an entry that damage has emptied, which NumPy hands over as bytes.
+        return {
+            name: part[name].view() for name in ("readable", "descriptors", "skipped_by_choice")
+        }
     except Exception:  # damaged bytes surface as almost any error type
         return None
 

@@ -9,10 +9,14 @@ import numpy as np
 import pyarrow as pa
 
 from pit30m_retrieval.database.storage.manifest import STORED_DTYPES, Manifest, damaged
-from pit30m_retrieval.database.storage.stored_index import SegmentIndex
+from pit30m_retrieval.database.storage.names import require_inside
+from pit30m_retrieval.database.storage.segment_checks import CHECKSUMS_NAME, SegmentChecks
+from pit30m_retrieval.database.storage.stored_index import INDEX_NAME, SegmentIndex
+from pit30m_retrieval.errors import UserError
 from pit30m_retrieval.frames.storage.npy import map_npy
 
 DESCRIPTORS_NAME = "descriptors.npy"
+SEARCHED_FILES = (DESCRIPTORS_NAME, "xy.npy", "rows.npy", "strip_y.npy", "strip_starts.npy")
 
 # Neither number is part of the format: readers find both in the files.
 _STRIP_HEIGHT_M = 8.0
@@ -55,6 +59,11 @@ class Segment:
         self, root: Path, manifest: Manifest, entry: dict[str, Any], first_row: int
     ) -> None:
         self._root, self._folder = root, entry["folder"]
+        # The manifest's own list of files, which is checked on opening, could leave these out.
+        needed = {
+            f"{self._folder}/{name}" for name in (*SEARCHED_FILES, "frames.arrow", INDEX_NAME)
+        }
+        require_inside(root, needed - manifest.files.keys())
         self.first_row = first_row
         self.count: int = entry["rows"]
         stored_dtype = STORED_DTYPES[manifest.dtype]
@@ -68,14 +77,32 @@ class Segment:
         if starts[0] != 0 or starts[-1] != self.count or (starts[1:] <= starts[:-1]).any():
             raise self._damaged("strip_starts.npy", "does not divide the rows into strips")
         try:
-            self._frames = pa.ipc.open_file(
-                pa.memory_map(str(root / self._folder / "frames.arrow"))
-            )
+            frames = pa.memory_map(str(root / self._folder / "frames.arrow")).read_buffer()
+            self._frames = pa.ipc.open_file(frames)
         except (OSError, pa.ArrowException) as error:
             raise self._damaged("frames.arrow", "cannot be read as an Arrow file") from error
         self.index = SegmentIndex(root, manifest, entry) if entry.get("index") else None
+        has_crcs = f"{self._folder}/{CHECKSUMS_NAME}" in manifest.files
+        crcs = self._map(CHECKSUMS_NAME, "<u4", (None,)) if has_crcs else None
+        arrays = (self.descriptors, self.xy, self.rows, self.strip_y, self.strip_starts)
+        named = dict(zip(SEARCHED_FILES, arrays, strict=True))
+        self.check = SegmentChecks(root, self._folder, manifest.files, named, frames, crcs)
+        self._sound_batches: set[int] = set()
+
+    def check_strips(self, y: np.ndarray, radius_m: float) -> None:
+        """The positions among which a search around these northings looks."""
+        self.check.whole("strip_y.npy", "strip_starts.npy")
+        first = self.strip_y[:, 1].searchsorted(y - radius_m)
+        end = self.strip_y[:, 0].searchsorted(y + radius_m, "right")
+        self.check.rows("xy.npy", *(self.strip_starts[edge].tolist() for edge in (first, end)))
+
+    def check_hits(self, places: list[int]) -> None:
+        stops = [place + 1 for place in places]
+        for name in (DESCRIPTORS_NAME, "rows.npy"):
+            self.check.rows(name, places, stops)
 
     def frames(self) -> pa.Table:
+        self.check.whole("frames.arrow")
         batches = [self._batch(number) for number in range(self._frames.num_record_batches)]
         return pa.Table.from_batches(batches)
 
@@ -86,7 +113,7 @@ class Segment:
         """The frames at these ascending rows of the segment, in pieces."""
         if not len(rows):
             return
-        batches, within = np.divmod(rows, self._frames.get_batch(0).num_rows)
+        batches, within = np.divmod(rows, self._batch(0).num_rows)
         numbers, starts = np.unique(batches, return_index=True)
         for number, wanted in zip(numbers, np.split(within, starts[1:]), strict=True):
             yield pa.Table.from_batches([self._batch(int(number)).take(wanted)])
@@ -94,9 +121,14 @@ class Segment:
     def _batch(self, number: int) -> pa.RecordBatch:
         try:
             batch = self._frames.get_batch(number)
-            # Arrow trusts string offsets, so a damaged one would crash the process.
-            batch.validate(full=True)
-        except (OSError, pa.ArrowException) as error:
+            if number not in self._sound_batches:
+                # Arrow trusts string offsets, so a damaged one would crash the process.
+                batch.validate(full=True)
+                self.check.batch(batch, number, self._frames.num_record_batches)
+                self._sound_batches.add(number)
+        except UserError:
+            raise
+        except (OSError, ValueError, pa.ArrowException) as error:
             raise self._damaged("frames.arrow", f"has an unreadable batch {number}") from error
         return batch
 

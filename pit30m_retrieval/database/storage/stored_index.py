@@ -65,7 +65,9 @@ class SegmentIndex:
         if hashlib.sha256(self._content).hexdigest() != self._sha256:
             raise damaged(self._root, self._name, "does not match its checksum")
         try:
-            index = faiss().read_index(faiss().PyCallbackIOReader(_Reader(self._content).read))
+            reader = faiss().PyCallbackIOReader(_Reader(self._content).read)
+            # An index may name a further file, anywhere. With this flag and reader, none is opened.
+            index = faiss().read_index(reader, faiss().IO_FLAG_ONDISK_SAME_DIR)
         except RuntimeError as error:
             log.warning(
                 "this FAISS cannot read %s (%s), so global search is exact and slower; upgrade it",

@@ -11,6 +11,7 @@ from pit30m_retrieval.database.storage.manifest import Manifest, check_stored_fi
 from pit30m_retrieval.database.storage.segment import Segment
 from pit30m_retrieval.errors import UserError
 from pit30m_retrieval.frames.table import FrameTable
+from pit30m_retrieval.settings import expand_home
 
 
 class StoredMap:
@@ -30,8 +31,8 @@ class StoredMap:
 
     @classmethod
     def open(cls, path: str | Path) -> Self:
-        """Map the files after checking their sizes and shapes; `verify` checks their content."""
-        root = Path(path).expanduser().absolute()
+        """Map the files after checking their sizes and shapes. Content is checked as it is used."""
+        root = expand_home(Path(path)).absolute()
         while True:
             manifest = Manifest.read(root)
             try:
@@ -49,6 +50,7 @@ class StoredMap:
         """(N, 2) float64 positions in input order."""
         xy = np.empty((len(self), 2))
         for segment in self.segments:
+            segment.check.whole("xy.npy", "rows.npy")
             xy[segment.first_row + segment.rows] = segment.xy
         return xy
 

@@ -10,14 +10,19 @@ from pathlib import Path
 
 from filelock import FileLock, Timeout
 
-from pit30m_retrieval.database.storage.manifest import MANIFEST_NAME, Manifest
+from pit30m_retrieval.database.storage.manifest import Manifest
+from pit30m_retrieval.database.storage.names import (
+    JOURNAL_NAME,
+    LOCK_NAME,
+    MANIFEST_NAME,
+    PARTS_NAME,
+    STAGING_NAME,
+    is_behind_link,
+    is_own_file,
+    refuse_linked_work,
+)
 from pit30m_retrieval.errors import UserError
 from pit30m_retrieval.files import write_json
-
-_LOCK_NAME = ".database.lock"
-_STAGING_NAME = ".database.partial"
-_JOURNAL_NAME = "journal.json"
-PARTS_NAME = ".database.parts"
 
 
 class Transaction:
@@ -25,12 +30,12 @@ class Transaction:
 
     def __init__(self, root: Path, *, overwrite: bool) -> None:
         self.root = root
-        self.staging = root / _STAGING_NAME
-        self._journal = self.staging / _JOURNAL_NAME
+        self.staging = root / STAGING_NAME
+        self._journal = self.staging / JOURNAL_NAME
         # Checked before the lock too, so that a refusal leaves no lock file in a user's folder.
         check_destination(root, overwrite)
         root.mkdir(parents=True, exist_ok=True)
-        self._lock = FileLock(root / _LOCK_NAME, thread_local=False)
+        self._lock = FileLock(root / LOCK_NAME, thread_local=False)
         try:
             self._lock.acquire(blocking=False)
         except Timeout as error:
@@ -94,8 +99,11 @@ class Transaction:
         if journaled := _journaled_files(self.root):
             current = self._current_files()
             for name in journaled - current:
-                (self.root / name).unlink(missing_ok=True)
+                if not is_behind_link(self.root, name):
+                    (self.root / name).unlink(missing_ok=True)
             for folder in _top_folders(journaled) - _top_folders(current):
+                if (self.root / folder).is_symlink():
+                    continue
                 for parent, _, _ in os.walk(self.root / folder, topdown=False):
                     with suppress(OSError):
                         Path(parent).rmdir()
@@ -108,7 +116,8 @@ def check_destination(root: Path, overwrite: bool) -> None:
         return
     if not root.is_dir():
         raise UserError(f"{root} is a file, and a database is a folder; choose another")
-    names = {path.name for path in root.iterdir()} - {_LOCK_NAME, _STAGING_NAME, PARTS_NAME}
+    refuse_linked_work(root)
+    names = {path.name for path in root.iterdir()} - {LOCK_NAME, STAGING_NAME, PARTS_NAME}
     if MANIFEST_NAME in names:
         # A manifest that we cannot read may not be ours, and is never replaced.
         Manifest.read(root)
@@ -125,9 +134,12 @@ def check_destination(root: Path, overwrite: bool) -> None:
 
 
 def _journaled_files(root: Path) -> set[str]:
+    """What a damaged or forged journal names besides a map's own files is left alone."""
     try:
-        return set(json.loads((root / _STAGING_NAME / _JOURNAL_NAME).read_bytes()))
-    except FileNotFoundError:
+        return set(
+            filter(is_own_file, json.loads((root / STAGING_NAME / JOURNAL_NAME).read_bytes()))
+        )
+    except (FileNotFoundError, ValueError, TypeError):
         return set()
 
 

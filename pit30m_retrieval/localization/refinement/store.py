@@ -22,6 +22,7 @@ Geometry = dict[str, np.ndarray]
 _ROWS_PER_PART = 50_000
 _ROWS_PER_BATCH = 256
 _CACHED_FRAMES = 1024
+_EMPTY_ZIP_BYTES = 22
 _SCHEMA = pa.schema([("npz", pa.large_binary())])
 
 
@@ -66,11 +67,15 @@ class GeometryStore:
         return f"{self.name}.{first_row}.arrow"
 
     def _open_parts(self) -> None:
-        while path := self.database.attachment(self._part_name(self.stored_rows)):
+        """They are too large to verify whole, and each `.npz` carries its own checksums."""
+        while path := self.database.attachment(self._part_name(self.stored_rows), verify=False):
             try:
                 part = pa.ipc.open_file(pa.memory_map(str(path))).read_all()["npz"]
-            except pa.ArrowException as error:
+                part.validate(full=True)  # only the offsets, which Arrow would follow blindly
+            except (OSError, KeyError, pa.ArrowException) as error:
                 raise _damaged(path) from error
+            if not len(part):
+                raise _damaged(path)
             self._first_rows.append(self.stored_rows)
             self._parts.append(part)
             self.stored_rows += len(part)
@@ -88,9 +93,14 @@ class GeometryStore:
         part = bisect_right(self._first_rows, row) - 1
         try:
             packed = self._parts[part][row - self._first_rows[part]].as_py()
-            return load_own_npz(packed)
+            arrays = load_own_npz(packed)
+            # A directory of zeros reads as no entries, or as empty ones whose checksums hold.
+            is_listed = bool(arrays) or len(packed) == _EMPTY_ZIP_BYTES
+            if not (is_listed and all(isinstance(one, np.ndarray) for one in arrays.values())):
+                raise ValueError("the archive's directory is damaged")
+            return arrays
         except Exception as error:  # damaged bytes surface as almost any error type
-            path = self.database.attachment(self._part_name(self._first_rows[part]))
+            path = self.database.attachment(self._part_name(self._first_rows[part]), verify=False)
             raise _damaged(path) from error
 
 

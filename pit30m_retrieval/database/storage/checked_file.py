@@ -1,0 +1,66 @@
+"""Checking the parts of a mapped file that are about to be used, each once."""
+
+import hashlib
+import zlib
+from collections.abc import Callable, Iterable, Iterator
+from pathlib import Path
+
+import numpy as np
+
+BLOCK_BYTES = 2**14  # part of the format
+WHOLE_CHECK_BYTES = 2**28  # hashing so much takes a fraction of a second
+
+_EMPTY_SECTOR = bytes(512)
+
+
+def block_count(size: int) -> int:
+    return -(-size // BLOCK_BYTES)
+
+
+def block_checksums(path: Path) -> Iterator[int]:
+    with path.open("rb") as file:
+        while block := file.read(BLOCK_BYTES):
+            yield zlib.crc32(block)
+
+
+class CheckedFile:
+    """By the CRC-32 of each block, or else by the SHA-256 of the whole.
+
+    A large file that has only the latter is hashed once a block shows an empty sector, which is
+    what a crash or an unfinished copy leaves.
+    """
+
+    def __init__(
+        self,
+        content: memoryview,
+        sha256: str,
+        crcs: np.ndarray | None,
+        damage: Callable[[], Exception],
+    ) -> None:
+        self._content, self._sha256, self._crcs, self._damage = content, sha256, crcs, damage
+        self._checked = bytearray(block_count(len(content)))
+        self._is_sound = False
+
+    def check(self, starts: Iterable[int], stops: Iterable[int]) -> None:
+        """Raise if any of these stretches of bytes has changed."""
+        if self._is_sound:
+            return
+        for start, stop in zip(starts, stops, strict=True):
+            block, end = start // BLOCK_BYTES, block_count(stop)
+            while not self._is_sound and (block := self._checked.find(0, block, end)) >= 0:
+                self._check_block(block)
+                self._checked[block] = 1
+
+    def check_all(self) -> None:
+        self.check([0], [len(self._content)])
+        self._is_sound = True
+
+    def _check_block(self, number: int) -> None:
+        block = self._content[number * BLOCK_BYTES : (number + 1) * BLOCK_BYTES]
+        if self._crcs is not None:
+            if zlib.crc32(block) != self._crcs[number]:
+                raise self._damage()
+        elif len(self._content) <= WHOLE_CHECK_BYTES or _EMPTY_SECTOR in bytes(block):
+            if hashlib.sha256(self._content).hexdigest() != self._sha256:
+                raise self._damage()
+            self._is_sound = True
