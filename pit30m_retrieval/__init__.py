@@ -4,6 +4,7 @@ import importlib
 from typing import TYPE_CHECKING, Any
 
 from pit30m_retrieval.errors import UserError
+from pit30m_retrieval.files.caches import redirect_unwritable_caches
 
 if TYPE_CHECKING:
     from pit30m_retrieval.api import evaluate, export_map, lightning_modules, train
@@ -14,6 +15,8 @@ if TYPE_CHECKING:
     from pit30m_retrieval.models.checkpoint import load_encoder
 
 __version__ = "0.2.0"
+
+redirect_unwritable_caches()
 
 __all__ = [
     "Database",
