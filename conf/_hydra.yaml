@@ -7,6 +7,6 @@ hydra:
   run:
     dir: .
   sweep:
-    dir: ${output_dir}
+    dir: ${sweep_folder:${output_dir}}
     subdir: ${hydra.job.num}
   output_subdir: null

@@ -5,6 +5,7 @@ import logging
 import os
 import sys
 from collections.abc import Sequence
+from pathlib import Path
 from typing import Any, cast
 
 import hydra
@@ -18,6 +19,8 @@ from pit30m_retrieval.config.composing import explained_errors, plain_config
 from pit30m_retrieval.config.overrides import protect_overrides
 from pit30m_retrieval.console import start_logging
 from pit30m_retrieval.errors import UserError
+from pit30m_retrieval.files import explain_full_disk
+from pit30m_retrieval.settings import expand_home
 
 log = logging.getLogger(__name__)
 
@@ -27,6 +30,16 @@ class _PastHydra(BaseException):
 
     def __init__(self, error: Exception) -> None:
         self.error = error
+
+
+def _sweep_folder(output_dir: object) -> str:
+    if not isinstance(output_dir, str):
+        raise UserError("a sweep needs a folder for its jobs; add output_dir=...")
+    return str(expand_home(Path(output_dir)))
+
+
+# On import, as a job on a cluster resolves it again, and runs none of `run_command`.
+OmegaConf.register_new_resolver("sweep_folder", _sweep_folder, replace=True)
 
 
 def run_command(command: str, overrides: Sequence[str]) -> None:
@@ -61,7 +74,8 @@ def _run_job(config: DictConfig) -> Any:
         if job.mode == RunMode.MULTIRUN:
             values["output_dir"] = job.runtime.output_dir
         command = importlib.import_module(f"pit30m_retrieval.cli.commands.{job.job.config_name}")
-        return command.run(values)
+        with explain_full_disk(Path(str(values.get("output_dir") or "."))):
+            return command.run(values)
     except Exception as error:
         if job.mode != RunMode.MULTIRUN:
             raise _PastHydra(error) from None

@@ -128,6 +128,8 @@ def _only(values: Mapping[str, Any], prefix: str, names: set[str]) -> dict[str, 
 
 def _explain(error: Exception, command: str) -> str:
     first_line = str(error).strip().partition("\n")[0]
+    if own := re.match(r"UserError raised while resolving interpolation: (.*)", first_line):
+        return own[1]
     if isinstance(error, MissingMandatoryValue):
         return f"{error.full_key} is not set; add {error.full_key}=..."
     if isinstance(error, MissingConfigException) and error.options:

@@ -16,6 +16,7 @@ from pit30m_retrieval.frames.storage.access import error_reason, is_url, read_by
 from pit30m_retrieval.frames.storage.npy import parse_npy
 from pit30m_retrieval.frames.table import FrameTable, Sensor
 from pit30m_retrieval.progress import progress
+from pit30m_retrieval.settings import expand_home
 
 log = logging.getLogger(__name__)
 
@@ -64,7 +65,7 @@ def _locate(pattern: str, frame: Mapping[str, Any], sensor: Sensor) -> str:
         return str(int(value) if isinstance(value, float) and value.is_integer() else value)
 
     location = _FIELD.sub(fill, pattern)
-    return location if is_url(location) else str(Path(location).expanduser())
+    return location if is_url(location) else str(expand_home(Path(location)))
 
 
 def _read_classes(location: str) -> np.ndarray:

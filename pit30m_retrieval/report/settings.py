@@ -6,7 +6,7 @@ from typing import Annotated, Literal
 from pydantic import Field, NonNegativeInt, PositiveFloat, field_validator
 
 from pit30m_retrieval.frames.storage.access import is_url
-from pit30m_retrieval.settings import FROM_CONF, Settings
+from pit30m_retrieval.settings import FROM_CONF, Settings, expand_home
 
 _Latitude = Annotated[float, Field(ge=-90, le=90)]
 _Longitude = Annotated[float, Field(ge=-180, le=180)]
@@ -32,7 +32,7 @@ class ReportSettings(Settings, conf="_report.report"):
     @classmethod
     def _exists(cls, path: str | None) -> str | None:
         """Checked here, so that a slip of the keys shows before the queries are localized."""
-        if path and not is_url(path) and not Path(path).expanduser().is_file():
+        if path and not is_url(path) and not expand_home(Path(path)).is_file():
             raise ValueError(f"there is no file {path}")
         return path
 
