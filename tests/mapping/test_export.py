@@ -38,7 +38,7 @@ class FirstPoint(Encoder):
         self.preprocess = lambda points: torch.from_numpy(points[0, :3])
 
     def forward(self, inputs):
-        self.described += len(inputs)
+        self.embedded += len(inputs)
         return inputs
 
 
