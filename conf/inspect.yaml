@@ -1,5 +1,6 @@
 defaults:
   - _self_
+  - data/_common
   - data: table
   - _hydra
 

@@ -8,17 +8,18 @@ from typing import Annotated, Any, Literal
 import pyarrow as pa
 from pydantic import BeforeValidator, ConfigDict, Field
 
+from pit30m_retrieval.datasets.conventions import Conventions
 from pit30m_retrieval.errors import UserError
 from pit30m_retrieval.frames.table import FrameTable
 from pit30m_retrieval.frames.table_io import make_table
-from pit30m_retrieval.settings import FROM_CONF, Settings, import_choice, path_as_text
+from pit30m_retrieval.settings import FROM_CONF, import_choice, path_as_text
 from pit30m_retrieval.targets import TARGET, find, instantiate, is_dotted, takes
 
 
-class DataSource(Settings, conf="data/table"):
+class DataSource(Conventions, conf="data/table"):
     """`reader` names a module of `datasets.readers`, or a user's own module or function.
 
-    Any further settings are that reader's.
+    Any settings beyond these and the conventions are that reader's.
     """
 
     model_config = ConfigDict(extra="allow")
@@ -34,8 +35,9 @@ class DataSource(Settings, conf="data/table"):
 
     def read(self, crs: str | None = None) -> FrameTable:
         """`crs` is the projection of a map that these frames are to be compared with."""
-        if self.in_memory is not None:
-            return self.in_memory
+        return self.apply(self._read(crs) if self.in_memory is None else self.in_memory)
+
+    def _read(self, crs: str | None) -> FrameTable:
         if is_dotted(self.reader) or callable(self.reader):
             reader = find(self.reader, "data.reader")
         else:

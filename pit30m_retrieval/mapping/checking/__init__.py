@@ -1,0 +1,1 @@
+"""The map's own test: do its frames agree with its poses?"""
