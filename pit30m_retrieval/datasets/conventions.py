@@ -114,9 +114,9 @@ def _with_cloud_poses(frames: FrameTable, cloud_frame: str) -> FrameTable:
         change = poses.invert_pose(T_world_sensor)
     else:
         change = np.broadcast_to(poses.make_pose(_HALF_ROLL, 0), (len(frames), 4, 4))
-    if frames.has(*CLOUD_TRANSFORM):
+    if any(map(frames.has, CLOUD_TRANSFORM)):
         given = frames.numbers(*CLOUD_TRANSFORM)
-        given[np.isnan(given).any(axis=1)] = 0, 0, 0, 0, 0, 0, 1
+        given = np.where(np.isnan(given), [0, 0, 0, 0, 0, 0, 1], given)
         rotations = poses.rotations_from_quaternions(given[:, 3:])
         change = change @ poses.make_pose(rotations, given[:, :3])
     quaternions = poses.quaternions_from_rotations(change[:, :3, :3])

@@ -1,5 +1,7 @@
 """Say what a dataset holds, draw it, and write its frame table."""
 
+from contextlib import suppress
+from dataclasses import asdict
 from pathlib import Path
 from typing import Any, Literal
 
@@ -15,8 +17,11 @@ from pit30m_retrieval.datasets.inspection.summary import (
 from pit30m_retrieval.datasets.source import DataSource
 from pit30m_retrieval.errors import UserError
 from pit30m_retrieval.files import write_json
-from pit30m_retrieval.frames.table import SENSORS
+from pit30m_retrieval.files.results import check_results, remove_results
+from pit30m_retrieval.frames.splits import map_frames
+from pit30m_retrieval.frames.table import SENSORS, FrameTable, Sensor
 from pit30m_retrieval.frames.table_io import write_table
+from pit30m_retrieval.mapping.map_check import check_map
 from pit30m_retrieval.report.figures.dataset import draw_dataset
 from pit30m_retrieval.settings import Settings, UserPath
 
@@ -34,6 +39,7 @@ def run(job: InspectJob) -> tuple[dict[str, Any], list[str]]:
     table_path = folder / f"frames.{job.table}"
     if job.table and table_path.resolve() == Path(job.data.path).expanduser().resolve():
         raise UserError(f"{table_path} is the table being read; choose another output_dir")
+    check_results(folder, "inspect", [table_path.name] if job.table else [])
     frames = job.data.read()
     folder.mkdir(parents=True, exist_ok=True)
     benchmarks, problems = find_benchmarks(frames, job.data.split)
@@ -43,15 +49,22 @@ def run(job: InspectJob) -> tuple[dict[str, Any], list[str]]:
         "coverage": {benchmark.name: summarise_coverage(benchmark) for benchmark in benchmarks},
         "no_coverage": problems,
         "files": {sensor: check_files(frames, sensor, count) for sensor in sensors},
+        "map_check": _check_maps(frames, job.data.split, sensors),
     }
+    remove_results(folder, "inspect")
     written = ["summary.json"]
     write_json(folder / "summary.json", summary)
     if draw_dataset(frames, benchmarks, folder / "dataset.png"):
         written.append("dataset.png")
-    else:
-        (folder / "dataset.png").unlink(missing_ok=True)  # it would show an earlier dataset
     if job.table:
         write_table(frames, table_path)
         written.append(table_path.name)
     write_config(folder, "inspect", job)
     return summary, written
+
+
+def _check_maps(frames: FrameTable, split: str | None, sensors: list[Sensor]) -> dict[str, Any]:
+    """Of the frames that `export` would store; of all, if the table names no map."""
+    with suppress(UserError):
+        frames = map_frames(frames, split) if sensors else frames
+    return {sensor: asdict(check_map(frames, sensor)) for sensor in sensors}

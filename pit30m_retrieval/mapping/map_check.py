@@ -3,18 +3,20 @@
 import json
 import logging
 from dataclasses import asdict, replace
+from typing import Any
 
 from pit30m_retrieval.database.attachments import add_attachment
 from pit30m_retrieval.database.database import Database
 from pit30m_retrieval.datasets.conventions import applied_overrides
 from pit30m_retrieval.files import write_json
 from pit30m_retrieval.frames.table import INTRINSICS, QUATERNION, FrameTable, Sensor
+from pit30m_retrieval.localization.map_verdict import MAP_CHECK_FILE, map_problem
 from pit30m_retrieval.mapping.checking.neighbours import stretches
 from pit30m_retrieval.mapping.checking.outcome import MapCheck
 
 log = logging.getLogger(__name__)
 
-MAP_CHECK_FILE = "map-check.json"
+_WEIGHTS = {None: 0, True: 1, False: 2}
 
 
 def check_map(frames: FrameTable, sensor: Sensor) -> MapCheck:
@@ -48,15 +50,21 @@ def with_map_check(
     After an append, a failure of any frames stands, and otherwise a pass of any.
     """
     sensor = sensor or (database.encoder or {}).get("sensor") or frames.quaternion_axes
-    records = [asdict(check_map(frames, sensor))]
-    if earlier := database.attachment(MAP_CHECK_FILE):
-        records.insert(0, json.loads(earlier.read_bytes()))
-    record = min(records, key=lambda one: (False, True, None).index(one["passed"]))
-    for failed in [one for one in records if one["passed"] is False]:
-        which = "the map" if failed is records[-1] else "the map's earlier frames"
-        log.warning(
-            "%s failed the map check, so no answer is accepted: %s", which, failed["problem"]
-        )
+    check = check_map(frames, sensor)
+    record, earlier = asdict(check), read_map_check(database)
+    if earlier and _WEIGHTS[earlier["passed"]] >= _WEIGHTS[check.passed]:
+        record = earlier
+    if record["passed"] is False:
+        problem = check.problem if check.passed is False else record["problem"]
+        log.warning("the map failed its own test, so no answer will be accepted: %s", problem)
+    elif check.settings:
+        log.warning("the map could be more exact: %s", check.problem)
     with add_attachment(database, MAP_CHECK_FILE) as path:
         write_json(path, record)
     return Database.open(database.path)
+
+
+def read_map_check(database: Database) -> dict[str, Any] | None:
+    map_problem(database)  # refuses a damaged file
+    path = database.attachment(MAP_CHECK_FILE)
+    return None if path is None else dict(json.loads(path.read_bytes()))

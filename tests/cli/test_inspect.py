@@ -90,3 +90,17 @@ def test_the_coverage_of_a_real_drive_is_its_known_ceiling(inspect, real_data):
         100,
         100,
     ]
+
+
+def test_a_users_file_in_the_way_is_kept(run_cli, table):
+    (table.parent / "summary.json").write_text('{"mine": 1}')
+    result = run_cli("inspect", f"data.path={table}", f"output_dir={table.parent}")
+    assert result.code == 1 and "is not an earlier result" in result.err
+    assert (table.parent / "summary.json").read_text() == '{"mine": 1}'
+
+
+def test_an_earlier_picture_does_not_outlive_its_dataset(inspect, table):
+    inspect(table)
+    table.write_text("lidar\n0.bin\n")
+    inspect(table)
+    assert not (table.parent / "look/dataset.png").exists()

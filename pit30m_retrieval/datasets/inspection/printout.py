@@ -8,6 +8,7 @@ _LISTED = 5
 
 def format_summary(summary: dict[str, Any]) -> str:
     rows = [*_table_rows(summary), *_coverage_rows(summary), *_file_rows(summary)]
+    rows += [("map check", _outcome(*item)) for item in summary["map_check"].items()]
     return "\n".join([summary["source"], *(f"  {label:<12}{text}" for label, text in rows)])
 
 
@@ -66,6 +67,12 @@ def _file_rows(summary: dict[str, Any]) -> Iterator[tuple[str, str]]:
             yield "", problem
         if (more := len(check["unreadable"]) - _LISTED) > 0:
             yield "", f"and {more:,} more, which summary.json lists"
+
+
+def _outcome(sensor: str, check: dict[str, Any]) -> str:
+    if check["passed"]:
+        return f"{sensor} passed: {check['agreeing']} of {check['pairs']} pairs fit their poses"
+    return f"{sensor} {'undecided' if check['passed'] is None else 'FAILED'}: {check['problem']}"
 
 
 def _frames_and_trips(counts: dict[str, Any]) -> str:

@@ -8,6 +8,7 @@ import small_gicp
 
 from pit30m_retrieval.frames.table import QUATERNION, FrameTable
 from pit30m_retrieval.geometry.ground import is_flat
+from pit30m_retrieval.geometry.voxels import thin
 from pit30m_retrieval.localization.refinement.scans.registration import register
 from pit30m_retrieval.localization.refinement.scans.scan import Scan
 from pit30m_retrieval.mapping.checking.cloud_frames import (
@@ -29,16 +30,17 @@ from pit30m_retrieval.mapping.checking.outcome import MapCheck
 
 _TURN_DEG = 10.0  # a narrow sensor loses its overlap beyond this
 _SURE = 0.5  # of the registration's confidence
-_MIN_OVERLAP = 0.35
+_MIN_OVERLAP = 0.3
 _NEARLY = 0.9
 _GICP_REACH_RANGES = (0.3, 0.08)
-_MIN_GICP_POINTS = 500
+_MIN_GICP_POINTS = 50
 
 
 def check_scans(stretches: Sequence[FrameTable]) -> MapCheck:
-    if are_in_world(stretches):
-        return MapCheck.mended_by(IN_WORLD, "the clouds are in world coordinates")
     oriented = [one for one in stretches if one.has(*QUATERNION) or one.has("yaw_deg")]
+    as_given = judge(map(_motion, oriented))
+    if not as_given.passed and are_in_world(stretches):
+        return MapCheck.mended_by(IN_WORLD, "the clouds are in world coordinates")
     if are_upside_down(stretches):
         turned = judge(_motion(UPSIDE_DOWN.apply(one)) for one in oriented)
         # Full poses may be right as they are, in a world whose z axis points down.
@@ -48,7 +50,7 @@ def check_scans(stretches: Sequence[FrameTable]) -> MapCheck:
             return replace(found, problem=problem, settings=found.settings + turned.settings)
     if stretches and not oriented:
         return MapCheck(None, "the frames have no orientations")
-    return judge(map(_motion, oriented))
+    return as_given
 
 
 def _motion(stretch: FrameTable) -> Motion | None:
@@ -64,8 +66,8 @@ def _motion(stretch: FrameTable) -> Motion | None:
         return None
     in_3d = pair.has("z", *QUATERNION) and not is_flat(first)
     poses = [found.T_target_source]
-    if not is_flat(first) and min(len(first), len(second)) >= _MIN_GICP_POINTS:
-        poses.append(_slid_together(first, second, range_m))
+    if not is_flat(first) and (slid := _slid_together(first, second, range_m)) is not None:
+        poses.append(slid)
     shared = [overlap(first, second, pose, range_m) for pose in poses]
     motion = Motion(pair, poses[np.argmax(shared)], "step" if in_3d else "planar step", False)
     if found.confidence >= _SURE and motion.misfit(found.T_target_source) <= 1:
@@ -77,15 +79,14 @@ def _motion(stretch: FrameTable) -> Motion | None:
     return None if is_rival or max(shared) < _MIN_OVERLAP else motion
 
 
-def _slid_together(first: np.ndarray, second: np.ndarray, range_m: float) -> np.ndarray:
+def _slid_together(first: np.ndarray, second: np.ndarray, range_m: float) -> np.ndarray | None:
     """GICP from no motion. Unlike `register`, it needs no ground, and takes any tilt."""
     pose = np.eye(4)
-    for reach in _GICP_REACH_RANGES:
-        pose = small_gicp.align(
-            thinned(first),
-            thinned(second),
-            pose,
-            downsampling_resolution=reach * range_m / 4,
-            max_correspondence_distance=reach * range_m,
-        ).T_target_source
-    return pose
+    for reach_m in np.multiply(_GICP_REACH_RANGES, range_m):
+        voxel_m = reach_m / 4
+        fixed, moving = (thin(thinned(one), voxel_m).astype(float) for one in (first, second))
+        if min(len(fixed), len(moving)) < _MIN_GICP_POINTS:
+            return None
+        options = {"downsampling_resolution": voxel_m, "max_correspondence_distance": reach_m}
+        pose = small_gicp.align(fixed, moving, pose, **options).T_target_source
+    return pose if np.isfinite(pose).all() else None
