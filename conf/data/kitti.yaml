@@ -1,5 +1,6 @@
 defaults:
   - _trips
+  - _clouds
   - _self_
 
 reader: kitti

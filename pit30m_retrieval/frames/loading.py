@@ -1,14 +1,21 @@
 """A frame's image or point cloud, from its row of the frame table."""
 
+import logging
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
+from functools import lru_cache
 from pathlib import PurePosixPath
 from typing import Any
 
 import numpy as np
 
 from pit30m_retrieval.errors import UserError
-from pit30m_retrieval.frames.sensors.clouds import CLOUD_PARSERS, as_points, points_from_bev
+from pit30m_retrieval.frames.sensors.clouds import (
+    CLOUD_PARSERS,
+    as_points,
+    cloud_parser,
+    points_from_bev,
+)
 from pit30m_retrieval.frames.sensors.distortion import undistort
 from pit30m_retrieval.frames.sensors.images import (
     as_image,
@@ -16,10 +23,13 @@ from pit30m_retrieval.frames.sensors.images import (
     decode_reduced,
     upright_intrinsics,
 )
+from pit30m_retrieval.frames.sensors.record_layouts import LAYOUTS, layout_advice, makes_sense
 from pit30m_retrieval.frames.storage import limits
 from pit30m_retrieval.frames.storage.access import error_reason, read_bytes, without_query
-from pit30m_retrieval.frames.table import CLOUD_TRANSFORM, INTRINSICS, Sensor
+from pit30m_retrieval.frames.table import CLOUD_TRANSFORM, INTRINSICS, RECORDING_SCALE, Sensor
 from pit30m_retrieval.geometry.poses import make_pose, rotations_from_quaternions
+
+log = logging.getLogger(__name__)
 
 __all__ = [
     "CLOUD_PARSERS",
@@ -66,18 +76,42 @@ def load_image_with_intrinsics(
         return as_image(undistort(pixels, camera, frame, orientation)), camera
 
 
-def _load_points(frame: Mapping[str, Any]) -> np.ndarray:
+def load_stored_cloud(frame: Mapping[str, Any]) -> np.ndarray:
+    """The cloud as its file holds it, before `as_points` moves and scales it."""
     with _reading(frame, "lidar") as location:
         content = read_bytes(location, limits.MAX_FRAME_BYTES)
         if m_per_px := frame.get("bev_m_per_px"):
-            cloud, intensity_max = points_from_bev(decode_image(content)[0], m_per_px), None
-        else:
-            parse = CLOUD_PARSERS[_cloud_format(location, frame.get("lidar_format"))]
-            cloud, intensity_max = parse(content), frame.get("intensity_max")
-        points = as_points(cloud, intensity_max, _cloud_transform(frame))
+            return points_from_bev(decode_image(content)[0], m_per_px)
+        file = PurePosixPath(without_query(location).lower().removesuffix(".gz"))
+        name = (frame.get("lidar_format") or file.suffix).lower().removeprefix(".")
+        cloud = cloud_parser(name)(content)
+        if name == "bin" and not makes_sense(content, "kitti"):
+            raise UserError(
+                f"its points make no sense as float32 x, y, z, intensity; {layout_advice(content)}"
+            )
+        if (name in LAYOUTS or name not in CLOUD_PARSERS) and not makes_sense(content, name):
+            _doubt_layout(name, location.rpartition("/")[0], layout_advice(content))
+        return cloud
+
+
+def _load_points(frame: Mapping[str, Any]) -> np.ndarray:
+    cloud, scale = (
+        load_stored_cloud(frame),
+        frame.get("intensity_max") or frame.get(RECORDING_SCALE),
+    )
+    with _reading(frame, "lidar"):
+        points = as_points(
+            cloud, 1 if frame.get("bev_m_per_px") else scale, _cloud_transform(frame)
+        )
         if not len(points):
             raise UserError("it holds no valid points")
     return points
+
+
+@lru_cache(maxsize=256)
+def _doubt_layout(layout: str, folder: str, advice: str) -> None:
+    """Warn once for a folder. A layout that was stated is used, as the doubt may be mistaken."""
+    log.warning(f"the points in {folder} make no sense as `{layout}`; {advice}")
 
 
 def _cloud_transform(frame: Mapping[str, Any]) -> np.ndarray | None:
@@ -91,17 +125,6 @@ def _cloud_transform(frame: Mapping[str, Any]) -> np.ndarray | None:
     if not abs(np.linalg.norm(quaternion) - 1) < 0.01:
         raise UserError("its `cloud_qx` to `cloud_qw` are not a quaternion of unit length")
     return make_pose(rotations_from_quaternions(quaternion[None])[0], shift)
-
-
-def _cloud_format(location: str, named_format: str | None) -> str:
-    extension = PurePosixPath(without_query(location).lower().removesuffix(".gz")).suffix
-    name = (named_format or extension).lower().removeprefix(".")
-    if name not in CLOUD_PARSERS:
-        raise UserError(
-            f"{name!r} is not a known cloud format; give one of {', '.join(CLOUD_PARSERS)} in a "
-            "`lidar_format` column, or `bev_m_per_px` for a BEV image"
-        )
-    return name
 
 
 @contextmanager

@@ -19,10 +19,12 @@ INTRINSICS = ("fx", "fy", "cx", "cy")
 DISTORTION = ("k1", "k2", "p1", "p2", "k3", "k4", "k5", "k6")  # in OpenCV's order
 # `T_sensor_file`, for clouds that are not saved in the sensor's own frame.
 CLOUD_TRANSFORM = tuple(f"cloud_{name}" for name in ("x", "y", "z", *QUATERNION))
+# The raw intensity that becomes 1 throughout a recording: its `intensity_max`, or one found for it.
+RECORDING_SCALE = "recording_intensity_max"
 TEXT_COLUMNS = (*SENSORS, "trip", "split", "role", "distortion_model")
 NUMBER_COLUMNS = (
     *("x", "y", "z", *QUATERNION, "yaw_deg", "gps_x", "gps_y"),
-    *(*INTRINSICS, *DISTORTION, "bev_m_per_px", *CLOUD_TRANSFORM),
+    *(*INTRINSICS, *DISTORTION, "bev_m_per_px", *CLOUD_TRANSFORM, RECORDING_SCALE),
 )
 STANDARD_COLUMNS = (*TEXT_COLUMNS, "timestamp_ns", *NUMBER_COLUMNS)
 

@@ -12,6 +12,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 from pydantic import BeforeValidator, Field, PositiveFloat, model_validator
 
+from pit30m_retrieval.datasets.common.folders import FOLDER_LABELS, folder_label
 from pit30m_retrieval.datasets.common.trips import Trip
 from pit30m_retrieval.errors import UserError
 from pit30m_retrieval.frames.table import FrameTable
@@ -22,13 +23,6 @@ from pit30m_retrieval.settings import FROM_CONF, Settings
 log = logging.getLogger(__name__)
 
 _WORLD_SPACING_M = 100_000.0
-_FOLDER_LABELS = {
-    "role": {
-        **dict.fromkeys(["map", "database", "gallery", "reference"], "map"),
-        **dict.fromkeys(["query", "queries"], "query"),
-    },
-    "split": {"train": "train", "val": "val", "validation": "val", "test": "test"},
-}
 
 
 def _as_list(value: Any) -> Any:
@@ -55,6 +49,10 @@ class TripSettings(Settings, conf="data/_trips"):
         return self
 
 
+class CloudSettings(TripSettings, conf="data/_clouds"):
+    intensity_max: PositiveFloat | None = FROM_CONF
+
+
 def assemble(
     root: Path,
     places: Mapping[str, Path],
@@ -67,8 +65,15 @@ def assemble(
     train = matching(names, settings.train_trips or (), "train_trips")
     mapped = matching(names, settings.map_trips or (), "map_trips")
     trips = [read_trip(name, places[name]) for name in progress(names, "Reading", unit="trip")]
+    for trip in trips:
+        for note in trip.notes:
+            log.warning(f"{trip.name}: {note}")
     trips = [trip if settings.keep_unposed else _posed_frames(trip) for trip in trips]
-    table = make_table(_join(trips), str(root), root, crs)
+    columns = _join(trips)
+    if isinstance(settings, CloudSettings) and settings.intensity_max:
+        scale = pa.repeat(settings.intensity_max, len(columns))
+        columns = columns.append_column("intensity_max", scale)
+    table = make_table(columns, str(root), root, crs)
     if settings.spacing_m:
         table = table.take(_spaced(table, settings.spacing_m))
     if train or mapped or settings.map_share:
@@ -77,12 +82,15 @@ def assemble(
     return replace(table, default_map=_default_map(table, trips))
 
 
-def matching(names: Iterable[str], patterns: Iterable[str], setting: str) -> list[str]:
+def matches(name: str, pattern: str) -> bool:
     """A pattern may also give a trip's last folder alone."""
+    return name == pattern or fnmatchcase(name, pattern) or fnmatchcase(name, f"*/{pattern}")
+
+
+def matching(names: Iterable[str], patterns: Iterable[str], setting: str) -> list[str]:
     names, chosen = list(names), set()
     for pattern in patterns:
-        forms = (pattern, f"*/{pattern}")
-        found = [n for n in names if n == pattern or any(fnmatchcase(n, f) for f in forms)]
+        found = [name for name in names if matches(name, pattern)]
         if not found:
             listed = ", ".join(names[:8]) + ", ..." * (len(names) > 8)
             raise UserError(f"data.{setting}: no trip is named {pattern}; there are {listed}")
@@ -108,6 +116,8 @@ def _posed_frames(trip: Trip) -> Trip:
 def _join(trips: list[Trip]) -> pa.Table:
     """Unrelated worlds are set far apart along x, so that no two places coincide."""
     worlds = list(dict.fromkeys(t.world for t in trips if "x_m" in t.columns.column_names))
+    if len(worlds) > 1:
+        log.info(f"The trips lie in {len(worlds)} unrelated worlds, which are set 100 km apart")
     tables = []
     for trip in trips:
         columns = trip.columns.append_column("trip", pa.repeat(trip.name, len(trip.columns)))
@@ -142,7 +152,8 @@ def _of_trips(table: FrameTable, names: list[str]) -> np.ndarray:
 
 
 def _labelled(table: FrameTable, name: str, labels: pa.Array | pa.ChunkedArray) -> FrameTable:
-    return replace(table, columns=table.columns.append_column(name, labels))
+    others = [other for other in table.columns.column_names if other != name]
+    return replace(table, columns=table.columns.select(others).append_column(name, labels))
 
 
 def _with_chosen_roles(
@@ -165,17 +176,12 @@ def _with_chosen_roles(
 def _with_folder_labels(table: FrameTable, names: list[str]) -> FrameTable:
     """Folders such as `test/database` and `test/queries_night` say what their frames are for."""
     trip_of_row = pc.index_in(table.columns["trip"], pa.array(names))
-    for column, meanings in _FOLDER_LABELS.items():
-        labels = [_folder_label(name, meanings) for name in names]
+    for column in [column for column in FOLDER_LABELS if not table.has(column)]:
+        labels = [folder_label(name, column) for name in names]
         # A lone folder is what the user asked for, whatever its name.
         if len(set(labels)) > 1 or (table.has("role") and any(labels)):
             table = _labelled(table, column, pa.array(labels, pa.string()).take(trip_of_row))
     return table
-
-
-def _folder_label(name: str, meanings: dict[str, str]) -> str | None:
-    words = (part.split("_")[0].split(".")[0] for part in name.lower().split("/"))
-    return next((meanings[word] for word in words if word in meanings), None)
 
 
 def _default_map(table: FrameTable, trips: list[Trip]) -> np.ndarray:

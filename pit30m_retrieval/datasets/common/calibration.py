@@ -7,13 +7,14 @@ from typing import Any
 
 import numpy as np
 import yaml
+from numpy.typing import ArrayLike
 
 from pit30m_retrieval.errors import UserError
 from pit30m_retrieval.frames.parsing.number_rows import read_content
 from pit30m_retrieval.frames.parsing.text import decode_text
 from pit30m_retrieval.frames.storage.access import error_reason
 from pit30m_retrieval.frames.table import DISTORTION, INTRINSICS
-from pit30m_retrieval.geometry.poses import invert_pose
+from pit30m_retrieval.geometry.poses import invert_pose, make_pose
 
 _MAX_BYTES = 2**20
 
@@ -72,14 +73,31 @@ def read_camera_yaml(path: Path, key: str | None = None) -> tuple[dict[str, Any]
         raise UserError(f"cannot read the calibration {path}: {error_reason(error)}") from error
 
 
-def kitti_matrix(path: Path, name: str) -> np.ndarray:
-    """A (3, 4) matrix of KITTI's `calib.txt`."""
+def kitti_matrix(path: Path, name: str, columns: int = 4) -> np.ndarray:
+    """The (3, columns) matrix on the line `name:` of one of KITTI's calibration files."""
     line = re.search(rf"^\s*{name}:(.*)", read_small_text(path), re.MULTILINE)
-    return parse_numbers(line[1] if line else "", 12, name, path).reshape(3, 4)
+    return parse_numbers(line[1] if line else "", 3 * columns, name, path).reshape(3, columns)
+
+
+def rigid_pose(matrix: ArrayLike) -> np.ndarray:
+    """(..., 3, 4) to (..., 4, 4)."""
+    matrix = np.asarray(matrix, dtype=float)
+    return make_pose(matrix[..., :3], matrix[..., 3])
+
+
+def rectified_offset(projection: np.ndarray) -> np.ndarray:
+    """`T_cam0_camera` of a rectified camera, from its (3, 4) projection of camera 0's points."""
+    return make_pose(np.eye(3), -np.linalg.solve(projection[:, :3], projection[:, 3]))
+
+
+def resized(intrinsics: ArrayLike, scale_x: float, scale_y: float) -> np.ndarray:
+    """fx, fy, cx and cy of a resized image. Its corner stays, not its first pixel's centre."""
+    to_corner = np.array([0, 0, 0.5, 0.5])
+    return (np.asarray(intrinsics) + to_corner) * np.tile([scale_x, scale_y], 2) - to_corner
 
 
 def kitti_lidar_to_camera(path: Path) -> np.ndarray | None:
     """`T_cam0_lidar`, which the `calib.txt` in KITTI's image archives lacks."""
     if not path.exists() or not re.search(r"^\s*Tr:", read_small_text(path), re.MULTILINE):
         return None
-    return np.vstack([kitti_matrix(path, "Tr"), [0, 0, 0, 1]])
+    return rigid_pose(kitti_matrix(path, "Tr"))

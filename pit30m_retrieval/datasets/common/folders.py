@@ -1,5 +1,6 @@
 """Finding a dataset's parts in whichever folders it was unpacked to."""
 
+import logging
 import os
 import re
 from collections.abc import Callable, Collection, Iterator
@@ -8,7 +9,20 @@ from pathlib import Path
 from pit30m_retrieval.errors import UserError
 from pit30m_retrieval.frames.storage.access import is_url
 
-IMAGE_SUFFIXES = (".jpg", ".jpeg", ".png", ".webp", ".tif", ".tiff", ".bmp", ".ppm", ".pgm")
+log = logging.getLogger(__name__)
+
+HEIC_SUFFIXES = (".heic", ".heif", ".hif")
+IMAGE_SUFFIXES = (
+    *(".jpg", ".jpeg", ".png", ".webp", ".tif", ".tiff", ".bmp", ".ppm", ".pgm"),
+    *HEIC_SUFFIXES,
+)
+FOLDER_LABELS = {
+    "role": {
+        **dict.fromkeys(["map", "database", "gallery", "reference"], "map"),
+        **dict.fromkeys(["query", "queries"], "query"),
+    },
+    "split": {"train": "train", "val": "val", "validation": "val", "test": "test"},
+}
 
 _MAX_DEPTH = 4
 
@@ -22,29 +36,55 @@ def local_path(path: str, setting: str = "data.path") -> Path:
     return found
 
 
-def walk(root: Path, wanted: Callable[[Path], bool], nested: bool = False) -> Iterator[Path]:
-    """The wanted folders at or a few levels below `root`; with `nested`, those within them too."""
+def folder_label(name: str, column: str) -> str | None:
+    """The `role` or `split` that a path such as `test/queries_night` gives its frames."""
+    meanings = FOLDER_LABELS[column]
+    words = (part.split("_")[0].split(".")[0] for part in name.lower().split("/"))
+    return next((meanings[word] for word in words if word in meanings), None)
+
+
+def walk(
+    root: Path,
+    wanted: Callable[[Path], bool],
+    nested: bool = False,
+    warn: Callable[[str], None] | None = None,
+) -> Iterator[Path]:
+    """The wanted folders at or a few levels below `root`; with `nested`, those within them too.
+
+    A folder that links lead to is found once, and once more for each other split or role.
+    """
     seen = set()
 
-    def visit(folder: Path, depth: int) -> Iterator[Path]:
-        if (real := folder.resolve()) in seen or not os.access(folder, os.R_OK | os.X_OK):
+    def visit(folder: Path, above: tuple[Path, ...]) -> Iterator[Path]:
+        real, name = folder.resolve(), folder.relative_to(root).as_posix()
+        key = (real, folder_label(name, "split"), folder_label(name, "role"))
+        if key in seen or real in above:
             return
-        seen.add(real)
-        if wanted(folder):
-            yield folder
-            if not nested:
-                return
-        if depth < _MAX_DEPTH:
-            for name in _names(folder, os.DirEntry.is_dir):
-                yield from visit(folder / name, depth + 1)
+        seen.update([key, (real, None, None)])
+        if not os.access(folder, os.R_OK | os.X_OK):
+            if warn:
+                warn(f"{folder} may not be read, and is left out")
+            return
+        if found := wanted(folder):
+            if len(above) <= _MAX_DEPTH:
+                yield folder
+            elif warn:
+                warn(f"{folder} lies over {_MAX_DEPTH} folders below data.path, and is left out")
+        if len(above) < _MAX_DEPTH + bool(warn) and (nested or not found):
+            for inner in _names(folder, os.DirEntry.is_dir):
+                yield from visit(folder / inner, (*above, real))
 
-    return visit(root, 0) if root.is_dir() else iter(())
+    return visit(root, ()) if root.is_dir() else iter(())
 
 
 def find_folders(
     root: Path, wanted: Callable[[Path], bool], description: str, nested: bool = False
 ) -> list[Path]:
-    if not (found := list(walk(root, wanted, nested))):
+    problems: list[str] = []
+    found = list(walk(root, wanted, nested, problems.append))
+    if problems:
+        log.warning(problems[0] + f", as are {len(problems) - 1:,} others" * (len(problems) > 1))
+    if not found:
         raise UserError(f"{root} holds no {description}; check data.path and data=")
     return found
 
@@ -84,10 +124,10 @@ def trip_name(folder: Path, root: Path) -> str:
 def _names(folder: Path, wanted: Callable[[os.DirEntry[str]], bool]) -> list[str]:
     with os.scandir(folder) as entries:
         names = [entry.name for entry in entries if _is_content(entry.name) and wanted(entry)]
-    return sorted(names, key=_natural_order)
+    return sorted(names, key=natural_order)
 
 
-def _natural_order(name: str) -> tuple[list[str | int], str]:
+def natural_order(name: str) -> tuple[list[str | int], str]:
     parts = re.split(r"(\d+)", name.lower())
     return [int(part) if position % 2 else part for position, part in enumerate(parts)], name
 

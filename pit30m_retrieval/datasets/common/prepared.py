@@ -2,6 +2,7 @@
 
 import hashlib
 import io
+import json
 from collections.abc import Callable, Iterable
 from pathlib import Path
 
@@ -41,10 +42,12 @@ def prepared_trip(folder: Path, name: str, prepare: Callable[[], Trip]) -> Trip:
             if not index.exists():
                 trip = prepare()
                 with write_aside(index) as aside:
-                    world = {"world": trip.world}
-                    pq.write_table(trip.columns.replace_schema_metadata(world), aside)
+                    facts = {"world": trip.world, "notes": json.dumps(trip.notes)}
+                    pq.write_table(trip.columns.replace_schema_metadata(facts), aside)
     columns = pq.ParquetFile(index).read()
-    return Trip(name, columns.replace_schema_metadata(), columns.schema.metadata[b"world"].decode())
+    stored = columns.schema.metadata
+    notes = tuple(json.loads(stored.get(b"notes", b"[]")))
+    return Trip(name, columns.replace_schema_metadata(), stored[b"world"].decode(), notes)
 
 
 def save_frame(path: Path, content: bytes | np.ndarray) -> str:

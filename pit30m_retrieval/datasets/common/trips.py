@@ -26,6 +26,7 @@ class Trip:
     name: str
     columns: pa.Table  # of a frame table
     world: str = ""  # positions of trips in different worlds have nothing to do with each other
+    notes: tuple[str, ...] = ()  # what was left out or assumed, to be said at each reading
 
     @property
     def xy(self) -> np.ndarray:

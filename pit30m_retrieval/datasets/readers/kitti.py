@@ -6,12 +6,13 @@ from typing import Any, Literal
 
 import numpy as np
 
-from pit30m_retrieval.datasets.common.assembly import TripSettings, assemble
+from pit30m_retrieval.datasets.common.assembly import CloudSettings, assemble
 from pit30m_retrieval.datasets.common.calibration import (
     camera_columns,
     kitti_lidar_to_camera,
     kitti_matrix,
     pinhole_of,
+    rectified_offset,
 )
 from pit30m_retrieval.datasets.common.folders import (
     find_folders,
@@ -39,7 +40,7 @@ log = logging.getLogger(__name__)
 _CAMERAS = ("image_2", "image_0", "image_3", "image_1")  # colour and left first
 
 
-class ReaderSettings(TripSettings, conf="data/kitti"):
+class ReaderSettings(CloudSettings, conf="data/kitti"):
     camera: Literal["image_0", "image_1", "image_2", "image_3"] | None = FROM_CONF
     pose_of: Sensor | None = FROM_CONF
 
@@ -86,7 +87,7 @@ def _read_trip(name: str, sequence: Path, settings: ReaderSettings) -> Trip:
     if camera and calibration.exists():
         projection = kitti_matrix(calibration, f"P{camera[-1]}")
         columns |= camera_columns(pinhole_of(projection))
-        T_cam0_camera[:3, 3] = -np.linalg.solve(projection[:, :3], projection[:, 3])
+        T_cam0_camera = rectified_offset(projection)
     if path := _find_poses(sequence):
         T_cam0_lidar = kitti_lidar_to_camera(calibration)
         if T_cam0_lidar is None and pose_of == "lidar":

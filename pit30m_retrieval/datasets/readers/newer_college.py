@@ -6,7 +6,7 @@ from pathlib import Path
 
 import numpy as np
 
-from pit30m_retrieval.datasets.common.assembly import TripSettings, assemble
+from pit30m_retrieval.datasets.common.assembly import CloudSettings, assemble
 from pit30m_retrieval.datasets.common.folders import (
     find_folders,
     list_files,
@@ -28,7 +28,7 @@ _SCANS = "raw_format/ouster_scan"
 _T_BASE_LIDAR = make_pose(rotation_from_yaw(np.radians(135)), [-0.084, -0.025, 0.050])
 
 
-class ReaderSettings(TripSettings):
+class ReaderSettings(CloudSettings):
     pass
 
 

@@ -3,14 +3,13 @@
 import logging
 import re
 from dataclasses import replace
-from decimal import Decimal
 from pathlib import Path
 from typing import Literal
 
 import numpy as np
 from pydantic import PositiveFloat
 
-from pit30m_retrieval.datasets.common.assembly import TripSettings, assemble
+from pit30m_retrieval.datasets.common.assembly import CloudSettings, assemble
 from pit30m_retrieval.datasets.common.calibration import kitti_lidar_to_camera
 from pit30m_retrieval.datasets.common.folders import (
     find_folders,
@@ -21,10 +20,15 @@ from pit30m_retrieval.datasets.common.folders import (
     trip_name,
     walk,
 )
+from pit30m_retrieval.datasets.common.scan_names import times_in_names, with_rows
 from pit30m_retrieval.datasets.common.timing import poses_at
 from pit30m_retrieval.datasets.common.trips import Trip, make_trip, pose_columns
 from pit30m_retrieval.errors import UserError
 from pit30m_retrieval.frames.parsing.number_rows import read_number_rows
+from pit30m_retrieval.frames.sensors.clouds import CloudFormat
+from pit30m_retrieval.frames.sensors.record_layouts import LAYOUTS, fitting_layout, makes_sense
+from pit30m_retrieval.frames.storage import limits
+from pit30m_retrieval.frames.storage.access import read_bytes
 from pit30m_retrieval.frames.table import FrameTable
 from pit30m_retrieval.frames.trajectories import Trajectory, read_trajectory
 from pit30m_retrieval.geometry.poses import R_LIDAR_CAMERA, invert_pose, make_pose
@@ -38,15 +42,14 @@ _SCAN_FOLDERS = ("scans", "velodyne", "lidar", "pcd", "points", "clouds", "point
 _POSE_FILE = re.compile(
     r".*(pose|traj|ground_?truth|odom).*\.(txt|csv)|gt\.(txt|csv)|.*\.(tum|kitti)"
 )
-_TIME_IN_NAME = re.compile(r"(?<!\d)(\d{10}|\d{13}|\d{16}|\d{19})(?:([._])(\d{1,9}))?(?!\d)")
 _MIN_TRAVEL_M = 20.0
 
 
-class ReaderSettings(TripSettings, conf="data/scans"):
+class ReaderSettings(CloudSettings, conf="data/scans"):
     poses: str | None = FROM_CONF
     pose_axes: Literal["lidar", "camera"] | None = FROM_CONF
     max_gap_s: PositiveFloat = FROM_CONF
-    lidar_format: str | None = FROM_CONF
+    lidar_format: CloudFormat | None = FROM_CONF
 
 
 def recognises(path: str) -> bool:
@@ -62,27 +65,32 @@ def read(path: str, settings: ReaderSettings, crs: str | None) -> FrameTable:
     )
 
 
-def _scan_folder(trip: Path) -> Path:
+def _scan_folders(trip: Path) -> list[Path]:
     """A cloud beside a folder of scans is mostly the merged map."""
     inner = [trip / name for name in list_files(trip, _SCAN_FOLDERS) if (trip / name).is_dir()]
     named = [f for f in inner if f.name.lower() in _SCAN_FOLDERS and holds_files(f, _SUFFIXES)]
-    return named[0] if named else trip
+    return named or [trip]
 
 
 def _scan_folder_exists(trip: Path) -> bool:
-    return holds_files(_scan_folder(trip), _SUFFIXES)
+    return holds_files(_scan_folders(trip)[0], _SUFFIXES)
 
 
 def _read_trip(name: str, trip: Path, root: Path, settings: ReaderSettings) -> Trip:
-    folder = _scan_folder(trip)
+    folder, *others = _scan_folders(trip)
+    if others:
+        log.warning(
+            f"{folder} is read, and {others[0].name} beside it is not; give it as data.path"
+        )
     home = folder.parent if folder.name.lower() in _SCAN_FOLDERS else folder
     files = list_files(folder, _SUFFIXES)
-    times_ns = _times_in_names(files)
+    times_ns = times_in_names(files)
     if times_ns is not None:
         files, times_ns = [files[i] for i in np.argsort(times_ns, kind="stable")], np.sort(times_ns)
     elif (listed := home / "times.txt").exists():
         times_ns = read_number_rows(listed).timestamps_ns(0)
-        times_ns = times_ns[_rows_of(files, len(times_ns), listed)]
+        files, rows = with_rows(files, len(times_ns), listed)
+        times_ns = times_ns[rows]
     poses = None
     if path := _find_poses([folder, home], trip == root, settings.poses):
         trajectory = _in_lidar_axes(read_trajectory(path), path, home, settings.pose_axes)
@@ -94,17 +102,35 @@ def _read_trip(name: str, trip: Path, root: Path, settings: ReaderSettings) -> T
                     "clock, or raise data.max_gap_s"
                 )
         else:
-            rows = _rows_of(files, len(trajectory), path)
+            files, rows = with_rows(files, len(trajectory), path)
             poses = trajectory.T_world_sensor[rows]
-            times_ns = (
-                times_ns if trajectory.timestamp_ns is None else trajectory.timestamp_ns[rows]
-            )
+            if trajectory.timestamp_ns is not None:
+                times_ns = trajectory.timestamp_ns[rows]
+            elif times_ns is not None:
+                times_ns = times_ns[: len(files)]
     else:
         log.warning(f"{home} has no pose file, so its scans have no poses; data.poses names one")
-    columns = {"lidar": paths_in(folder, files), "timestamp_ns": times_ns}
-    return make_trip(
-        name, {**columns, "lidar_format": settings.lidar_format, **pose_columns(poses)}
+    paths = paths_in(folder, files)
+    layout = settings.lidar_format or _evident_layout(paths[len(paths) // 2])
+    columns = {"lidar": paths, "timestamp_ns": times_ns, "lidar_format": layout}
+    return make_trip(name, columns | pose_columns(poses))
+
+
+def _evident_layout(scan: str) -> str | None:
+    """The layout of a `.bin` file, if that is clearly not KITTI's."""
+    if not scan.lower().endswith((".bin", ".bin.gz")):
+        return None
+    try:
+        content = read_bytes(scan, limits.MAX_FRAME_BYTES)
+    except UserError:
+        return None  # named when the frame is loaded
+    if makes_sense(content, "kitti") or not (layout := fitting_layout(content)):
+        return None
+    log.warning(
+        f"{scan} is not in KITTI's layout, so its folder is read as `{layout}` "
+        f"({LAYOUTS.get(layout, 'all float32')}); data.lidar_format states the layout"
     )
+    return layout
 
 
 def _find_poses(folders: list[Path], only_trip: bool, given: str | None) -> Path | None:
@@ -123,34 +149,6 @@ def _find_poses(folders: list[Path], only_trip: bool, given: str | None) -> Path
         names = ", ".join(path.name for path in found)
         raise UserError(f"{folders[-1]} has several pose files ({names}); choose with data.poses")
     return found[0] if found else None
-
-
-def _times_in_names(files: list[str]) -> np.ndarray | None:
-    """Unix times in s, ms, us or ns. Frame numbers padded to ten digits start with a zero."""
-    times_ns = []
-    for file in files:
-        if not (time := _TIME_IN_NAME.search(file)) or not time[1].startswith("1"):
-            return None
-        whole, mark, fraction = time.groups("")
-        # After an underscore come nanoseconds, which some tools do not pad.
-        fraction = fraction.rjust(9, "0") if mark == "_" else fraction
-        fraction = fraction if len(whole) == 10 else ""
-        times_ns.append(int(Decimal(f"{whole}.{fraction}").scaleb(19 - len(whole))))
-    return np.array(times_ns, dtype=np.int64)
-
-
-def _rows_of(files: list[str], count: int, path: Path) -> np.ndarray:
-    """Each scan's row in a file: in order, or by number where scans counted from 0 are missing."""
-    if len(files) == count:
-        return np.arange(count)
-    stems = [file.partition(".")[0] for file in files]
-    rows = [int(stem) for stem in stems if stem.isdecimal()]
-    if len(set(rows)) == len(files) and rows[0] == 0 and rows[-1] == count - 1:
-        return np.array(rows)
-    raise UserError(
-        f"{path} has {count:,} rows for {len(files):,} scans; give it one for each, or give the "
-        "poses times and name the scans by theirs"
-    )
 
 
 def _in_lidar_axes(trajectory: Trajectory, path: Path, home: Path, axes: str | None) -> Trajectory:

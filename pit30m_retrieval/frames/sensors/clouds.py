@@ -1,21 +1,26 @@
 """Point clouds, from files or arrays, to (N, 4) float32: x, y, z, and intensity in 0-1."""
 
 import io
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from functools import partial
+from typing import Annotated
 
 import numpy as np
 from numpy.typing import ArrayLike
+from pydantic import BeforeValidator
 
 from pit30m_retrieval.errors import UserError, import_extra
 from pit30m_retrieval.frames.sensors.cloud_records import parse_pcd, parse_ply
 from pit30m_retrieval.frames.sensors.pit30m_clouds import parse_pit30m
+from pit30m_retrieval.frames.sensors.record_layouts import LAYOUTS, parse_records, record_type
 from pit30m_retrieval.frames.storage import limits
 from pit30m_retrieval.frames.storage.access import error_reason
 from pit30m_retrieval.frames.storage.npy import parse_npy
 
 INTENSITY_FIELDS = ("intensity", "scalar_intensity", "i", "reflectance", "reflectivity")
 _MAX_RANGE_M = 10_000.0
-_KITTI_POINT_BYTES = 16
+# Some drivers let the brightest returns pass 1 or 255 by a little.
+_NEARLY_1, _NEARLY_255 = 1.5, 256
 _NCLT_POINT = np.dtype([("xyz", "<u2", 3), ("intensity", "u1"), ("laser", "u1")])
 
 
@@ -44,9 +49,35 @@ def as_points(
     if max(points.max(), -points.min()) > _MAX_RANGE_M:
         points = _within_range(points)
     if intensity is not None:
-        full_scale = intensity_max or _full_scale(intensity.dtype, points[:, 3].max())
-        points[:, 3] = np.clip(points[:, 3] / full_scale, 0, 1)
+        scale = intensity_max or _scale_of_sweep(intensity.dtype, points[:, 3].max())
+        points[:, 3] = np.clip(points[:, 3] / scale, 0, 1)
     return points
+
+
+def lit_intensities(array: ArrayLike) -> np.ndarray:
+    """A cloud's raw intensities above 0, in their own type."""
+    axes, intensity = _split_fields(np.asarray(array))
+    if intensity is None:
+        return np.empty(0)
+    return intensity[np.isfinite(axes[0]) & np.isfinite(intensity) & (intensity > 0)]
+
+
+def full_scale(sweeps: Sequence[np.ndarray], preferred: float | None = None) -> float:
+    """The raw intensity that becomes 1, from the `lit_intensities` of one sensor's sweeps.
+
+    It is `preferred` if that holds most returns, and they are not already in 0-1.
+    """
+    if not len(values := np.concatenate(sweeps)):
+        return 1.0
+    median, bright = np.percentile(values, [50, 99])
+    usual_maximum = np.median([sweep.max() for sweep in sweeps if len(sweep)])
+    # The rare returns of signs and reflectors may lie well above 1.
+    own = _scale_of_sweep(
+        values.dtype, bright if bright <= _NEARLY_1 else max(bright, usual_maximum)
+    )
+    if preferred is None or median > preferred or (own == 1 and values.max() <= 1):
+        return own
+    return min(preferred, own) if values.dtype.kind == "u" else preferred
 
 
 def points_from_bev(pixels: np.ndarray, m_per_px: float) -> np.ndarray:
@@ -63,24 +94,13 @@ def points_from_bev(pixels: np.ndarray, m_per_px: float) -> np.ndarray:
     return points
 
 
-def parse_kitti(content: bytes) -> np.ndarray:
-    if len(content) % _KITTI_POINT_BYTES:
-        raise UserError(
-            "it is not whole KITTI points (float32 x, y, z, intensity): "
-            "it is cut short, or needs another `lidar_format`"
-        )
-    return np.frombuffer(content, dtype="<f4").reshape(-1, 4)
-
-
 def parse_nclt(content: bytes) -> np.ndarray:
     """The file's axes are x forward, y right and z down."""
-    hits = _whole_records(content, _NCLT_POINT, "NCLT")
+    if len(content) % _NCLT_POINT.itemsize:
+        raise UserError("it is not whole NCLT points of 8 bytes: it is cut short")
+    hits = np.frombuffer(content, _NCLT_POINT)
     xyz = (hits["xyz"] * 0.005 - 100) * [1, -1, -1]
     return np.column_stack([xyz, hits["intensity"] / 255])
-
-
-def parse_pointnetvlad(content: bytes) -> np.ndarray:
-    return _whole_records(content, np.dtype(("<f8", 3)), "PointNetVLAD")
 
 
 def parse_las(content: bytes) -> np.ndarray:
@@ -102,8 +122,8 @@ def parse_las(content: bytes) -> np.ndarray:
 # By `lidar_format` or file extension. A parser returns anything that `as_points` takes, and
 # raises `ValueError` for a bad file.
 CLOUD_PARSERS: dict[str, Callable[[bytes], np.ndarray]] = {
-    "bin": parse_kitti,
-    "kitti": parse_kitti,
+    **{name: partial(parse_records, layout=name) for name in LAYOUTS},
+    "bin": partial(parse_records, layout="kitti"),
     "las": parse_las,
     "laz": parse_las,
     "nclt": parse_nclt,
@@ -111,16 +131,30 @@ CLOUD_PARSERS: dict[str, Callable[[bytes], np.ndarray]] = {
     "pcd": parse_pcd,
     "pit30m": parse_pit30m,
     "ply": parse_ply,
-    "pointnetvlad": parse_pointnetvlad,
 }
 
 
-def _whole_records(content: bytes, record: np.dtype, name: str) -> np.ndarray:
-    if len(content) % record.itemsize:
+def cloud_parser(name: str) -> Callable[[bytes], np.ndarray]:
+    """`name` is a key of `CLOUD_PARSERS`, or lists the fields of a point."""
+    if name in CLOUD_PARSERS:
+        return CLOUD_PARSERS[name]
+    if not set(name) & set(" ,;"):
         raise UserError(
-            f"it is not whole {name} points of {record.itemsize} bytes: it is cut short"
+            f"{name!r} is not a known cloud format; give one of {', '.join(sorted(CLOUD_PARSERS))} "
+            "or a point's fields in `lidar_format`, or `bev_m_per_px` for a BEV image"
         )
-    return np.frombuffer(content, record)
+    record_type(name)
+    return partial(parse_records, layout=name)
+
+
+def _checked_format(value: object) -> str:
+    name = " ".join(map(str, value)) if isinstance(value, list | tuple) else str(value)
+    cloud_parser(name.lower().removeprefix("."))
+    return name
+
+
+# The type of a setting that fills the `lidar_format` column. Fields may come as a list.
+CloudFormat = Annotated[str, BeforeValidator(_checked_format)]
 
 
 def _split_fields(cloud: np.ndarray) -> tuple[list[np.ndarray], np.ndarray | None]:
@@ -156,8 +190,7 @@ def _within_range(points: np.ndarray) -> np.ndarray:
     return points[near]
 
 
-def _full_scale(dtype: np.dtype, brightest: float) -> float:
+def _scale_of_sweep(dtype: np.dtype, brightest: float) -> float:
     if dtype.kind == "u" and dtype.itemsize <= 2:
         return float(np.iinfo(dtype).max)
-    # Some drivers let the brightest returns pass 1 or 255 by a little.
-    return 1.0 if brightest <= 1.5 else 255.0 if brightest <= 256 else 65535.0
+    return 1.0 if brightest <= _NEARLY_1 else 255.0 if brightest <= _NEARLY_255 else 65535.0

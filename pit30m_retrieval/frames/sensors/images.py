@@ -3,22 +3,26 @@
 import io
 import struct
 import warnings
+from pathlib import Path
+from typing import IO
 
 import numpy as np
 from numpy.typing import ArrayLike
 from PIL import ExifTags, Image, ImageOps, UnidentifiedImageError
 
-from pit30m_retrieval.errors import UserError
+from pit30m_retrieval.errors import UserError, import_extra
 from pit30m_retrieval.frames.storage import limits
 from pit30m_retrieval.frames.storage.access import error_reason
 
 # Named, because Pillow hands some other formats to outside programs.
 FORMATS = ("PNG", "JPEG", "BMP", "PPM", "GIF", "TIFF", "WEBP")
+_HEIF_BRANDS = (b"heic", b"heix", b"hevc", b"hevx", b"heim", b"heis", b"mif1", b"msf1")
 # What Pillow's decoders raise on damaged pixels or tags.
 _DAMAGE_ERRORS = (
     OSError,
     SyntaxError,
     EOFError,
+    RuntimeError,
     TypeError,
     struct.error,
     Image.DecompressionBombError,
@@ -55,6 +59,29 @@ def as_image(array: ArrayLike) -> np.ndarray:
     return np.require(_to_uint8(pixels[:, :, :3]), requirements=["C", "W"])
 
 
+def open_image(file: IO[bytes]) -> Image.Image:
+    """Read the header alone. A HEIC photograph opens upright, whatever its EXIF tag said."""
+    start, formats = file.read(12), list(FORMATS)
+    if start[4:8] == b"ftyp" and start[8:] in _HEIF_BRANDS:
+        import_extra("pillow_heif", "heic").register_heif_opener()
+        formats = ["HEIF"]
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", Image.DecompressionBombWarning)  # ours is lower
+        return Image.open(file, formats=formats)
+
+
+def size_and_orientation(path: str) -> tuple[tuple[int, int], int] | None:
+    """The stored width and height, and the EXIF orientation. None if the file is unreadable."""
+    try:
+        with Path(path).open("rb") as file:
+            image = open_image(file)
+            # Pillow would decode a PNG to look for tags behind its pixels.
+            tags = {} if image.format == "PNG" and "exif" not in image.info else image.getexif()
+            return image.size, tags.get(ExifTags.Base.Orientation, 1)
+    except (*_DAMAGE_ERRORS, ValueError):
+        return None
+
+
 def decode_image(content: bytes) -> tuple[np.ndarray, int]:
     """Upright uint8 pixels, (H, W) if grey or else (H, W, 3), and the file's EXIF orientation."""
     return decode_reduced(content, None)[:2]
@@ -66,9 +93,7 @@ def decode_reduced(content: bytes, at_least: tuple[int, int] | None) -> tuple[np
     The upright image keeps at least the height and width of `at_least`.
     """
     try:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", Image.DecompressionBombWarning)  # ours is lower
-            image: Image.Image = Image.open(io.BytesIO(content), formats=FORMATS)
+        image = open_image(io.BytesIO(content))
         limits.check_limit(image.width * image.height, limits.MAX_IMAGE_PIXELS, "pixels")
         orientation = image.getexif().get(ExifTags.Base.Orientation, 1)
         reduction = 1
@@ -88,7 +113,7 @@ def decode_reduced(content: bytes, at_least: tuple[int, int] | None) -> tuple[np
         pixels = np.asarray(image if image.mode in ("L", "RGB") else image.convert("RGB"))
         return pixels, orientation, reduction
     except UnidentifiedImageError as error:
-        raise UserError(f"it is not an image in one of {', '.join(FORMATS)}") from error
+        raise UserError(f"it is not an image in one of {', '.join(FORMATS)}, HEIC") from error
     except _DAMAGE_ERRORS as error:
         raise UserError(error_reason(error)) from error
 

@@ -8,6 +8,7 @@ from pit30m_retrieval.datamodules.stream import LoaderSettings
 from pit30m_retrieval.datasets.common.oxford import EVALUATION_RUNS, in_test_region
 from pit30m_retrieval.errors import UserError
 from pit30m_retrieval.evaluation import run_pairs
+from pit30m_retrieval.evaluation.printout import format_run_pairs
 from pit30m_retrieval.frames.loading import load_reading
 from pit30m_retrieval.frames.splits import benchmark_frames
 from pit30m_retrieval.models.encoder import new_encoder
@@ -61,7 +62,7 @@ def test_runs_are_compared_in_pairs(benchmark, read):
     encoder, loader = new_encoder({"encoder": "spectral"}, 0), LoaderSettings(workers=0)
     scores = run_pairs.evaluate_run_pairs(encoder, frames, is_query, loader)
     assert (scores["map_frames"], scores["queries"], len(scores["pairs"])) == (9, 6, 6)
-    assert "AR@1   100.00%" in run_pairs.format_run_pairs(scores)
+    assert "AR@1   100.00%" in format_run_pairs(scores)
 
 
 @pytest.mark.parametrize(("name", "queries"), [("university", 2), ("business", 4)])

@@ -2,6 +2,7 @@ import numpy as np
 import pytest
 
 from pit30m_retrieval.errors import UserError
+from pit30m_retrieval.frames.loading import load_reading
 from pit30m_retrieval.frames.splits import benchmark_frames, map_frames, training_frames
 
 
@@ -125,3 +126,28 @@ def test_a_scan_of_nothing_but_ground_is_named(root, make, run_cli, tmp_path, co
     )
     assert result.code == 1
     assert "scans/3.bin" in result.err
+
+
+@pytest.mark.parametrize(
+    ("names", "poses", "kept"),
+    [("012", 2, "01"), ("123", 2, "12"), ("01", 3, "01")],
+    ids=["last pose lost", "counted from 1", "last scan lost"],
+)
+def test_what_a_stopped_slam_system_leaves(root, make, read, caplog, names, poses, kept):
+    write_drive(root, make, names)
+    make.save(root / "poses.txt", make.lines([[i, 10 * i, 0, 0, 0, 0, 0, 1] for i in range(poses)]))
+    table = read("scans", root)
+    assert "".join(file[-5] for file in table.columns["lidar"].to_pylist()) == kept
+    assert table.xy[:, 0].tolist() == [0, 10]
+    assert "paired from the start" in caplog.text
+
+
+def test_an_evident_layout_is_used_and_any_can_be_stated(root, make, read, caplog):
+    points = make.cloud(0)
+    make.save(root / "0.bin", np.column_stack([points, np.arange(len(points)) % 32]).astype("f4"))
+    assert np.array_equal(load_reading(read("scans", root).row(0), "lidar"), points)
+    assert "read as `nuscenes`" in caplog.text
+    stated = read("scans", root, lidar_format=["y", "x", "z", "_", "intensity"], intensity_max=4)
+    assert load_reading(stated.row(0), "lidar")[1].tolist() == [*points[1, [1, 0, 2]], 0.25]
+    with pytest.raises(UserError, match=r"data\.lidar_format: .*must name x, y and z"):
+        read("scans", root, lidar_format="x y intensity")

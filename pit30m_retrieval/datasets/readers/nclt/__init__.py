@@ -7,7 +7,7 @@ from typing import Annotated, Any
 import numpy as np
 from pydantic import Field
 
-from pit30m_retrieval.datasets.common.assembly import TripSettings, assemble
+from pit30m_retrieval.datasets.common.assembly import CloudSettings, assemble
 from pit30m_retrieval.datasets.common.folders import (
     find_folders,
     find_near,
@@ -40,7 +40,7 @@ _MAX_FIX_AGE_S = 1.0
 _FIRST_MODE_WITH_FIX = 2
 
 
-class ReaderSettings(TripSettings, conf="data/nclt"):
+class ReaderSettings(CloudSettings, conf="data/nclt"):
     camera: Annotated[int, Field(ge=0, le=5)] | None = FROM_CONF
 
 
@@ -54,6 +54,8 @@ def read(path: str, settings: ReaderSettings, crs: str | None) -> FrameTable:
     sessions = find_folders(root, lambda folder: (folder / part).is_dir(), f"session with {part}")
     camera = None if settings.camera is None else LadybugCamera.find(sessions[0], settings.camera)
     places = {folder.name: folder for folder in sessions}
+    if settings.intensity_max:  # the column applies after the parser has divided by 255
+        settings = settings.model_copy(update={"intensity_max": settings.intensity_max / 255})
     table = assemble(
         root, places, lambda name, session: _read_trip(name, session / part, camera), settings, crs
     )

@@ -1,11 +1,14 @@
 """Photographs placed by their EXIF GPS tags. Each folder is a trip."""
 
+import logging
+from collections import Counter
 from pathlib import Path
 
 import pyarrow as pa
 
 from pit30m_retrieval.datasets.common.assembly import TripSettings, assemble
 from pit30m_retrieval.datasets.common.folders import (
+    HEIC_SUFFIXES,
     IMAGE_SUFFIXES,
     find_folders,
     holds_files,
@@ -17,9 +20,18 @@ from pit30m_retrieval.datasets.common.folders import (
 )
 from pit30m_retrieval.datasets.common.trips import Trip
 from pit30m_retrieval.datasets.readers.photos.exif import read_tags
+from pit30m_retrieval.errors import UserError, import_extra
 from pit30m_retrieval.frames.table import FrameTable
 from pit30m_retrieval.progress import progress
 from pit30m_retrieval.settings import FROM_CONF
+
+log = logging.getLogger(__name__)
+
+# What cameras also save, and we cannot decode.
+_OTHER_SUFFIXES = (
+    *(".dng", ".cr2", ".cr3", ".nef", ".arw", ".raf", ".orf", ".rw2", ".avif", ".jxl", ".jp2"),
+    *(".insp", ".gif", ".mp4", ".mov", ".m4v", ".avi", ".mkv"),
+)
 
 
 class ReaderSettings(TripSettings, conf="data/photos"):
@@ -32,7 +44,7 @@ def recognises(path: str) -> bool:
 
 def read(path: str, settings: ReaderSettings, crs: str | None) -> FrameTable:
     def read_trip(name: str, place: Path) -> Trip:
-        names = list_files(place, IMAGE_SUFFIXES) if place.is_dir() else [place.name]
+        names = list_files(place, suffixes) if place.is_dir() else [place.name]
         files = paths_in(place if place.is_dir() else place.parent, names)
         rows = [{"image": file, **read_tags(file)} for file in progress(files, f"Reading {name}")]
         if all("timestamp_ns" in row for row in rows):
@@ -43,10 +55,30 @@ def read(path: str, settings: ReaderSettings, crs: str | None) -> FrameTable:
         return Trip(name, pa.table({key: [row.get(key) for row in rows] for key in keys}))
 
     root = local_path(path)
+    suffixes = _readable_suffixes(root)
     if root.is_file():
         return assemble(root.parent, {root.parent.name: root}, read_trip, settings, crs)
-    folders = find_folders(root, _holds_images, "JPEG, PNG, TIFF or WebP images", nested=True)
+    kinds = "JPEG, HEIC, PNG, TIFF or WebP images"
+    folders = find_folders(root, lambda folder: holds_files(folder, suffixes), kinds, nested=True)
     return assemble(root, {trip_name(f, root): f for f in folders}, read_trip, settings, crs)
+
+
+def _readable_suffixes(root: Path) -> list[str]:
+    """Say which pictures below `root` cannot be read, and refuse if that is all of them."""
+    folders = walk(root, lambda _: True, nested=True)
+    names = [name for f in folders for name in list_files(f, IMAGE_SUFFIXES + _OTHER_SUFFIXES)]
+    counts = Counter(Path(name).suffix.lower() for name in names or [root.name] * root.is_file())
+    remedies = dict.fromkeys(_OTHER_SUFFIXES, "save the pictures in them as JPEG")
+    if counts.keys() & HEIC_SUFFIXES:
+        try:
+            import_extra("pillow_heif", "heic")
+        except UserError as missing:
+            remedies |= dict.fromkeys(HEIC_SUFFIXES, str(missing))
+    for suffix in sorted(counts.keys() & remedies.keys()):
+        if counts.keys() <= remedies.keys():
+            raise UserError(f"{root}: {suffix} files cannot be read; {remedies[suffix]}")
+        log.warning(f"{root}: {counts[suffix]:,} {suffix} files are left out; {remedies[suffix]}")
+    return [suffix for suffix in IMAGE_SUFFIXES if suffix not in remedies]
 
 
 def _holds_images(folder: Path) -> bool:

@@ -5,12 +5,13 @@ import struct
 import warnings
 from collections.abc import Mapping
 from datetime import UTC, datetime
+from pathlib import Path
 from typing import Any
 
 from PIL import Image
 from PIL.ExifTags import GPS, IFD, Base
 
-from pit30m_retrieval.frames.sensors.images import FORMATS
+from pit30m_retrieval.frames.sensors.images import open_image
 
 _FILM_DIAGONAL_MM = math.hypot(36, 24)
 _BAD_TAG = (LookupError, TypeError, ValueError, ZeroDivisionError)
@@ -19,7 +20,8 @@ _BAD_TAG = (LookupError, TypeError, ValueError, ZeroDivisionError)
 def read_tags(path: str) -> dict[str, Any]:
     """Cells of the frame table. What is absent or garbled is left out; no pixel is decoded."""
     try:
-        with warnings.catch_warnings(action="ignore"), Image.open(path, formats=FORMATS) as image:
+        with warnings.catch_warnings(action="ignore"), Path(path).open("rb") as file:
+            image = open_image(file)
             exif, size = image.getexif(), image.size
             gps, camera = exif.get_ifd(IFD.GPSInfo), exif.get_ifd(IFD.Exif)
     except (OSError, SyntaxError, EOFError, struct.error, Image.DecompressionBombError, *_BAD_TAG):

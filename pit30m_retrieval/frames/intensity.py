@@ -1,0 +1,97 @@
+"""One intensity scale for a whole recording, where its files do not tell their range.
+
+A sweep's own maximum cannot decide that: one bright sign would darken all its other points.
+"""
+
+import logging
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from pit30m_retrieval.frames.loading import load_stored_cloud
+from pit30m_retrieval.frames.sensors.clouds import full_scale, lit_intensities
+from pit30m_retrieval.frames.table import RECORDING_SCALE, FrameTable
+
+log = logging.getLogger(__name__)
+
+_SWEEPS_PER_RECORDING = 9
+_SWEEPS_IN_ALL = 2000  # but each recording has one read
+_SCALED_FORMATS = ("nclt", "pit30m", "pointnetvlad")  # their parsers know the range
+_OTHER_SENSOR_RATIO = 50  # of two sweeps' median intensities; the ranges differ by 255
+
+
+def with_recording_scales(table: FrameTable, map_scale: float | None = None) -> FrameTable:
+    """Fill the column `RECORDING_SCALE` from a few sweeps of each trip and role.
+
+    A row's own `intensity_max` holds. `map_scale` is preferred wherever the sweeps fit it.
+    """
+    if not table.has("lidar") or (table.has(RECORDING_SCALE) and map_scale is None):
+        return table
+    unknown = table.filled("lidar") & ~table.filled("bev_m_per_px") & ~table.filled("intensity_max")
+    for name in _SCALED_FORMATS:
+        unknown &= ~table.where("lidar_format", name)
+    scales = table.numbers("intensity_max")[:, 0]
+    recordings = _recordings(table, np.flatnonzero(unknown)) if unknown.any() else []
+    for rows in recordings:
+        count = np.clip(_SWEEPS_IN_ALL // len(recordings), 1, _SWEEPS_PER_RECORDING)
+        sampled = np.unique(rows[np.linspace(0, len(rows) - 1, count).astype(int)])
+        scales[rows] = _scale_of([table.row(int(row)) for row in sampled], map_scale)
+    table = _without_scales(table)
+    if np.isnan(scales).all():
+        return table
+    column = pa.array(scales, from_pandas=True)
+    return replace(table, columns=table.columns.append_column(RECORDING_SCALE, column))
+
+
+def scaled_for_map(frames: FrameTable, map_frames: FrameTable) -> FrameTable:
+    """Queries or new frames, scaled by the rule that the map's own frames were.
+
+    A map without `RECORDING_SCALE` had each sweep scaled on its own, as the first release did.
+    """
+    scale = scale_of_map(map_frames)
+    return _without_scales(frames) if scale is None else with_recording_scales(frames, scale)
+
+
+def scale_of_map(map_frames: FrameTable) -> float | None:
+    if not map_frames.has(RECORDING_SCALE):
+        return None
+    scales = map_frames.columns[RECORDING_SCALE]
+    return float(scales[0].as_py() or pc.max(scales).as_py())
+
+
+def _without_scales(table: FrameTable) -> FrameTable:
+    if RECORDING_SCALE not in table.columns.column_names:
+        return table
+    return replace(table, columns=table.columns.drop_columns(RECORDING_SCALE))
+
+
+def _recordings(table: FrameTable, rows: np.ndarray) -> list[np.ndarray]:
+    """Queries may come from another sensor than the map, though no `trip` says so."""
+    is_query = table.where("role", "query")
+    is_query |= ~table.filled("role") & table.filled("split") & ~table.where("split", "train")
+    keys = (2 * table.trip_ids.astype(np.int64) + is_query)[rows]
+    order = np.argsort(keys, kind="stable")
+    return np.split(rows[order], np.flatnonzero(np.diff(keys[order])) + 1)
+
+
+def _scale_of(frames: list[Mapping[str, Any]], map_scale: float | None) -> float:
+    """NaN if none of these frames has intensity."""
+    sweeps = []
+    for frame in frames:
+        try:
+            sweeps.append(lit_intensities(load_stored_cloud(frame)))
+        except ValueError:
+            continue  # named when the frame is loaded
+    if not (sweeps := [sweep for sweep in sweeps if len(sweep)]):
+        return np.nan
+    medians = [np.median(sweep) for sweep in sweeps]
+    if max(medians) > _OTHER_SENSOR_RATIO * min(medians):
+        log.warning(
+            f"the sweeps recorded with {frames[0]['lidar']} differ in intensity as two sensors "
+            "would, yet get one scale; give each sensor its own `trip` or `intensity_max`"
+        )
+    return full_scale(sweeps, map_scale)
