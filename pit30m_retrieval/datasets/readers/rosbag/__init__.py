@@ -1,142 +1,153 @@
-"""ROS 1 and 2 bags. Each is a trip, whose frames are unpacked once."""
+"""ROS 1 and 2 bags. Each recording is a trip, whose frames are unpacked once."""
 
-import logging
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 from pydantic import PositiveFloat
 
-from pit30m_retrieval.datasets.common.assembly import TripSettings, assemble
-from pit30m_retrieval.datasets.common.folders import list_files, local_path, trip_name, walk
+from pit30m_retrieval.datasets.common.assembly import CloudSettings, assemble, matches
+from pit30m_retrieval.datasets.common.folders import local_path, trip_name
 from pit30m_retrieval.datasets.common.prepared import prepared_folder, prepared_trip
-from pit30m_retrieval.datasets.common.timing import poses_at, rows_or_nan
+from pit30m_retrieval.datasets.common.timing import poses_at
 from pit30m_retrieval.datasets.common.trips import Trip, make_trip, pose_columns
-from pit30m_retrieval.datasets.readers.rosbag.bags import NO_TOPIC, BagContent, unpack
+from pit30m_retrieval.datasets.readers.rosbag import bags, placing
+from pit30m_retrieval.datasets.readers.rosbag.topics import NO_TOPIC
+from pit30m_retrieval.datasets.readers.rosbag.unpacking import BagContent, unpack
 from pit30m_retrieval.errors import UserError
 from pit30m_retrieval.frames.nearest_time import nearest_time
-from pit30m_retrieval.frames.table import FrameTable, Sensor
-from pit30m_retrieval.frames.trajectories import read_trajectory
-from pit30m_retrieval.geometry.poses import R_LIDAR_CAMERA, make_pose
+from pit30m_retrieval.frames.table import CLOUD_TRANSFORM, FrameTable, Sensor
 from pit30m_retrieval.settings import FROM_CONF
 
-log = logging.getLogger(__name__)
-
-_SUFFIXES = (".bag", ".mcap", ".db3")
 _MAX_PAIR_GAP_S = 0.1
-_BODY_FRAME = "base_link"
-_T_BODY_CAMERA = make_pose(R_LIDAR_CAMERA, np.zeros(3))
+_OWN_WORLD = "own"
 
 
-class ReaderSettings(TripSettings, conf="data/rosbag"):
+class ReaderSettings(CloudSettings, conf="data/rosbag"):
     lidar_topic: str | None = FROM_CONF
     image_topic: str | None = FROM_CONF
     pose_topic: str | None = FROM_CONF
     gps_topic: str | None = FROM_CONF
     poses: str | None = FROM_CONF
     pose_of: Sensor | None = FROM_CONF
+    world_frame: str | None = FROM_CONF
+    shared_world: bool | None = FROM_CONF
     gps_as_prior: bool = FROM_CONF
     max_gap_s: PositiveFloat = FROM_CONF
 
 
+@dataclass(frozen=True)
+class _Recording:
+    pieces: list[Path]
+    earlier: list[Path]  # pieces of the same recording that are not part of this trip
+
+
 def recognises(path: str) -> bool:
-    return bool(_find_bags(Path(path)))
+    return bool(bags.find_bags(Path(path)))
 
 
 def read(path: str, settings: ReaderSettings, crs: str | None) -> FrameTable:
-    def read_trip(name: str, bag: Path) -> Trip:
-        inputs = [bag, *(sorted(bag.iterdir()) if bag.is_dir() else [])]
+    def read_trip(name: str, _: Path) -> Trip:
+        recording = recordings[name]
+        files = [*recording.pieces, *recording.earlier]
+        inputs = [
+            *files,
+            *(inner for bag in files if bag.is_dir() for inner in sorted(bag.iterdir())),
+        ]
         poses = local_path(settings.poses, "data.poses") if settings.poses else None
-        own = settings.model_dump(exclude={*TripSettings.model_fields, "poses"})
-        folder = prepared_folder([*inputs, *filter(None, [poses])], own)
-        trip = prepared_trip(folder, name, lambda: _prepare(bag, folder, poses, settings))
-        # Odometry starts anew with each recording.
-        return replace(trip, world=name if "odom" in trip.world else "")
+        own = settings.model_dump(exclude={*CloudSettings.model_fields, "poses", "shared_world"})
+        folder = prepared_folder([*inputs, *filter(None, [poses])], own, len(recording.pieces))
+        trip = prepared_trip(folder, name, lambda: _prepare(recording, folder, poses, settings))
+        shared = (
+            trip.world != _OWN_WORLD if settings.shared_world is None else settings.shared_world
+        )
+        return replace(trip, world="" if shared else str((recording.earlier or files)[0]))
 
     root = local_path(path)
-    if not (bags := _find_bags(root)):
+    if not (recordings := _find_recordings(root, settings)):
         raise UserError(f"{root} is or holds no ROS bag (.bag, .mcap or .db3); check data.path")
-    places = {trip_name(bag, root).removesuffix(".bag"): bag for bag in bags}
+    places = {name: recording.pieces[0] for name, recording in recordings.items()}
     return assemble(root, places, read_trip, settings, crs)
 
 
-def _find_bags(root: Path) -> list[Path]:
-    if root.is_file():
-        return [root] if root.suffix in _SUFFIXES else []
-    bags = []
-    for folder in walk(root, lambda _: True, nested=True):
-        files = list_files(folder, (*_SUFFIXES, ".db3.zstd", ".mcap.zstd"))
-        if files and (folder / "metadata.yaml").exists():
-            bags.append(folder)
-        else:
-            bags += [folder / name for name in files if (folder / name).is_file()]
-    return bags
+def _find_recordings(root: Path, settings: ReaderSettings) -> dict[str, _Recording]:
+    """By trip name. The pieces of a recording are one trip, unless a setting names one of them."""
+    patterns = [*(settings.trips or ()), *(settings.map_trips or ()), *(settings.train_trips or ())]
+    found = bags.find_bags(root)
+    names = {bag: trip_name(bag, root).removesuffix(".bag") for bag in found}
+    recordings = {}
+    for pieces in bags.recordings_of(found):
+        if len(pieces) > 1:
+            joined = trip_name(pieces[0].with_name(bags.joined_name(pieces[0]) or "bag"), root)
+            unclear = joined in names.values() or joined in recordings
+            meant = [p for p in patterns if any(matches(names[bag], p) for bag in pieces)]
+            if not unclear and all(matches(joined, pattern) for pattern in meant):
+                recordings[joined] = _Recording(pieces, [])
+                continue
+        beside = bags.earlier_pieces(root) if root.is_file() else []
+        for at, bag in enumerate(pieces):
+            recordings[names[bag]] = _Recording([bag], [*beside, *pieces[:at]])
+    return recordings
 
 
-def _prepare(bag: Path, folder: Path, poses_file: Path | None, settings: ReaderSettings) -> Trip:
+def _prepare(
+    recording: _Recording, folder: Path, poses_file: Path | None, settings: ReaderSettings
+) -> Trip:
     topics = {use: getattr(settings, f"{use}_topic") for use in ("lidar", "image", "pose", "gps")}
-    content = unpack(
-        bag, folder, topics | {"pose": NO_TOPIC} if poses_file else topics, settings.max_gap_s
+    topics |= {"pose": NO_TOPIC} if poses_file and not settings.pose_topic else {}
+    from_file = placing.read_timed_poses(poses_file) if poses_file else None
+    content = unpack(recording.pieces, recording.earlier, folder, topics, settings.max_gap_s)
+    bag, sensor = (
+        recording.pieces[0],
+        settings.pose_of or ("lidar" if "lidar" in content.sensors else "image"),
     )
-    sensor = settings.pose_of or ("lidar" if "lidar" in content.sensors else "image")
     if sensor not in content.sensors:
         raise UserError(f"data.pose_of={sensor}, but no {sensor} topic of {bag} is read")
-    times_ns = np.array(content.sensors[sensor].times_ns, dtype=np.int64)
-    order = np.argsort(times_ns, kind="stable")
-    times_ns = times_ns[order]
+    placing.settle_clocks(content, sensor, from_file)
+    times_ns, rows = _paired_rows(content, sensor, bag)
     columns: dict[str, Any] = {"timestamp_ns": times_ns, **content.camera}
-    paired = np.ones(len(times_ns), dtype=bool)
     for name, readings in content.sensors.items():
-        known_ns = np.array(readings.times_ns, dtype=np.int64)
-        rows = order if name == sensor else nearest_time(known_ns, times_ns, _MAX_PAIR_GAP_S * 1e9)
-        columns[name] = [readings.files[row] for row in rows]
-        paired &= rows >= 0
+        columns[name] = [readings.files[row] for row in rows[name]]
+    if "lidar" in rows:
+        moves = pose_columns(placing.cloud_transforms(content, rows["lidar"]))
+        columns |= dict(zip(CLOUD_TRANSFORM, moves.values(), strict=False))
+
+    if from_file is None:
+        placement = placing.place(content, sensor, times_ns, settings.world_frame)
+    else:
+        placement = placing.Placement(poses_at(from_file, times_ns, settings.max_gap_s))
+    if content.fixes:
+        # Odometry beside the fixes has no known place on the earth.
+        if settings.gps_as_prior or settings.gps_topic or placement.T_world_sensor is None:
+            placement, (lat_deg, lon_deg) = placing.Placement(), placing.fixes_at(content, times_ns)
+            columns |= {"lat": lat_deg, "lon": lon_deg}
+            columns |= {"gps_lat": lat_deg, "gps_lon": lon_deg} if settings.gps_as_prior else {}
+        else:
+            content.note(
+                "its poses are used and its GNSS fixes are not; data.gps_topic takes these"
+            )
+    columns |= pose_columns(placement.T_world_sensor)
+    trip = make_trip(bag.name, columns, "" if placement.shared else _OWN_WORLD)
+    return replace(trip, notes=tuple(content.notes))
+
+
+def _paired_rows(
+    content: BagContent, sensor: str, bag: Path
+) -> tuple[np.ndarray, dict[str, np.ndarray]]:
+    """The frames' times in order, and which message of each sensor belongs to them."""
+    order = np.argsort(content.sensors[sensor].stamps.times_ns, kind="stable")
+    times_ns = content.sensors[sensor].stamps.times_ns[order]
+    rows = {
+        name: nearest_time(readings.stamps.times_ns, times_ns, _MAX_PAIR_GAP_S * 1e9)
+        for name, readings in content.sensors.items()
+    } | {sensor: order}
+    paired = np.all([each >= 0 for each in rows.values()], axis=0)
     if not paired.any():
         raise UserError(
             f"{bag}: no image lies within {_MAX_PAIR_GAP_S} s of a cloud; "
             f"set data.image_topic={NO_TOPIC} or data.lidar_topic={NO_TOPIC}"
         )
     if not paired.all():
-        log.warning(f"{bag}: {(~paired).sum():,} frames lack the other sensor, and are left out")
-
-    poses, world = _sensor_poses(content, sensor, times_ns, poses_file)
-    if content.fixes:
-        closest = nearest_time(np.array(list(content.fixes)), times_ns, settings.max_gap_s * 1e9)
-        lat_deg, lon_deg = rows_or_nan(np.array(list(content.fixes.values())), closest).T
-        # Odometry beside the fixes has no known place on the earth.
-        if settings.gps_as_prior or settings.gps_topic or poses is None:
-            poses, world = None, ""
-            columns |= {"lat": lat_deg, "lon": lon_deg}
-        if settings.gps_as_prior:
-            columns |= {"gps_lat": lat_deg, "gps_lon": lon_deg}
-    return make_trip(bag.name, columns | pose_columns(poses), world).keep(paired)
-
-
-def _sensor_poses(
-    content: BagContent, sensor: str, times_ns: np.ndarray, poses_file: Path | None
-) -> tuple[np.ndarray | None, str]:
-    """`T_world_sensor` and the world's name: from a file, a pose topic, or else `/tf`."""
-    tree, frame = content.tree, content.sensors[sensor].frame
-    if poses_file:
-        trajectory = read_trajectory(poses_file)
-        if trajectory.timestamp_ns is None:
-            raise UserError(f"{poses_file} has no times to match a bag's frames by; give TUM poses")
-        return poses_at(trajectory, times_ns, tree.max_gap_s), ""
-    if content.poses:
-        world, body = content.poses.parent, content.posed_frame or _BODY_FRAME
-        T_body_sensor = tree.between(body, frame, times_ns)
-        if T_body_sensor is None:
-            log.warning(f"/tf does not link {frame} to {body}; both are taken to be at one place")
-            T_body_sensor = _T_BODY_CAMERA if sensor == "image" else np.eye(4)
-        poses = content.poses.at(times_ns, tree.max_gap_s, may_hold=False) @ T_body_sensor
-    else:
-        *below, world = tree.ancestry(frame)
-        if not any(tree.links[child].moves for child in below):
-            return None, ""
-        poses = tree.between(world, frame, times_ns)
-    if frame == world:
-        raise UserError(
-            f"the {sensor} topic is in the world frame {world}; choose the sensor's own"
-        )
-    return poses, world
+        content.note(f"{(~paired).sum():,} frames lack the other sensor, and are left out")
+    return times_ns[paired], {name: each[paired] for name, each in rows.items()}
