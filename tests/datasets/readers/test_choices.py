@@ -15,7 +15,7 @@ def test_a_wrong_path_is_named(name, root, read):
 
 
 def test_a_folder_with_a_table_points_to_it(root, read):
-    with pytest.raises(UserError, match="choose data= from euroc, "):
+    with pytest.raises(UserError, match="choose data= from boreas, "):
         read("table", root)
     (root / "frames.csv").touch()
     with pytest.raises(UserError, match=r"give data\.path=.*frames\.csv"):
