@@ -10,10 +10,10 @@ from typing import Any
 
 import numpy as np
 import pyarrow as pa
-import pyarrow.compute as pc
+from numpy.typing import ArrayLike
 
 from pit30m_retrieval.frames.loading import load_stored_cloud
-from pit30m_retrieval.frames.sensors.clouds import full_scale, lit_intensities
+from pit30m_retrieval.frames.sensors.clouds import as_points, full_scale, lit_intensities
 from pit30m_retrieval.frames.table import RECORDING_SCALE, FrameTable
 
 log = logging.getLogger(__name__)
@@ -47,20 +47,22 @@ def with_recording_scales(table: FrameTable, map_scale: float | None = None) -> 
     return replace(table, columns=table.columns.append_column(RECORDING_SCALE, column))
 
 
-def scaled_for_map(frames: FrameTable, map_frames: FrameTable) -> FrameTable:
+def scaled_for_map(frames: FrameTable, first_map_frame: FrameTable) -> FrameTable:
     """Queries or new frames, scaled by the rule that the map's own frames were.
 
     A map without `RECORDING_SCALE` had each sweep scaled on its own, as the first release did.
     """
-    scale = scale_of_map(map_frames)
-    return _without_scales(frames) if scale is None else with_recording_scales(frames, scale)
+    if (scale := first_map_frame.row(0).get(RECORDING_SCALE)) is None:
+        return _without_scales(frames)
+    if (frames.numbers(RECORDING_SCALE) == scale).all():
+        return frames
+    return with_recording_scales(frames, scale)
 
 
-def scale_of_map(map_frames: FrameTable) -> float | None:
-    if not map_frames.has(RECORDING_SCALE):
-        return None
-    scales = map_frames.columns[RECORDING_SCALE]
-    return float(scales[0].as_py() or pc.max(scales).as_py())
+def points_for_map(points: ArrayLike, map_scale: float | None) -> np.ndarray:
+    """`as_points` for one query of a map whose `RECORDING_SCALE` this is."""
+    scale = None if map_scale is None else full_scale([lit_intensities(points)], map_scale)
+    return as_points(points, scale)
 
 
 def _without_scales(table: FrameTable) -> FrameTable:

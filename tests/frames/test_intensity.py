@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from pit30m_retrieval.frames.intensity import scaled_for_map, with_recording_scales
+from pit30m_retrieval.frames.intensity import points_for_map, scaled_for_map, with_recording_scales
 from pit30m_retrieval.frames.loading import load_reading
 from pit30m_retrieval.frames.table_io import make_table
 
@@ -67,3 +67,13 @@ def test_a_map_of_the_first_release_has_each_query_scaled_alone(recording):
 def test_missing_files_and_intensities_leave_the_table_as_it_is(recording, tmp_path):
     for table in (recording(0, [0]), make_table({"lidar": [tmp_path / "gone.pcd"]}, "gone")):
         assert with_recording_scales(table).columns.equals(table.columns)
+
+
+@pytest.mark.parametrize(
+    ("intensities", "map_scale", "expected"),
+    [([51, 300], 255, 0.2), ([0.2, 1], 255, 0.2), ([51, 300], None, 51 / 65535)],
+    ids=["raw", "already scaled", "first release"],
+)
+def test_one_query_from_memory(intensities, map_scale, expected):
+    points = [[1, 2, 3, intensity] for intensity in intensities]
+    assert points_for_map(points, map_scale)[0, 3] == pytest.approx(expected)

@@ -67,7 +67,8 @@ def full_scale(sweeps: Sequence[np.ndarray], preferred: float | None = None) -> 
 
     It is `preferred` if that holds most returns, and they are not already in 0-1.
     """
-    if not len(values := np.concatenate(sweeps)):
+    values = np.concatenate(sweeps)
+    if not len(values) or (values.dtype.kind == "f" and values.max() <= 1):
         return 1.0
     median, bright = np.percentile(values, [50, 99])
     usual_maximum = np.median([sweep.max() for sweep in sweeps if len(sweep)])
@@ -75,7 +76,7 @@ def full_scale(sweeps: Sequence[np.ndarray], preferred: float | None = None) -> 
     own = _scale_of_sweep(
         values.dtype, bright if bright <= _NEARLY_1 else max(bright, usual_maximum)
     )
-    if preferred is None or median > preferred or (own == 1 and values.max() <= 1):
+    if preferred is None or median > preferred:
         return own
     return min(preferred, own) if values.dtype.kind == "u" else preferred
 
