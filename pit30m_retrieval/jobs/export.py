@@ -8,6 +8,7 @@ from pydantic import NonNegativeInt, PositiveInt
 
 from pit30m_retrieval.config.record import write_config
 from pit30m_retrieval.database.database import Database
+from pit30m_retrieval.database.finishing import Finishing
 from pit30m_retrieval.database.interchange.npy_descriptors import import_map
 from pit30m_retrieval.database.writer import map_to_extend
 from pit30m_retrieval.datasets.source import DataSource
@@ -22,10 +23,11 @@ from pit30m_retrieval.localization.refinement.choice import (
     check_refinement,
     each_method,
     keep_geometry,
+    missing_records,
 )
 from pit30m_retrieval.mapping.export import Shard, export_map
 from pit30m_retrieval.models.encoder import Encoder, build_encoder
-from pit30m_retrieval.settings import UserPath, require_one_of
+from pit30m_retrieval.settings import UserPath, flatten, require_one_of
 
 
 class ExportJob(EncoderJob):
@@ -44,7 +46,10 @@ class ExportJob(EncoderJob):
     @classmethod
     def from_config(cls, config: dict[str, Any]) -> "ExportJob":
         """Adding geometry and verifying need no frames."""
-        if config["data"].get("path") is None and (config["database"] or config["verify"] is True):
+        given = dict(flatten(config))
+        if given.get("data.path") is None and (
+            given.get("database") or given.get("verify") is True
+        ):
             config = config | {"data": DataSource(path="")}
         return cls.parse(config)
 
@@ -101,16 +106,22 @@ def _export(job: ExportJob) -> Exported | None:
     database = _store(job, table, frames, base)
     if database is None:
         return Exported(None) if ranks.rank() == 0 else None
-    segments = database.manifest.segments
-    write_config(job.output_dir, f"export {len(segments)}" if job.append else "export", job)
-    added = segments[-1]["rows"]
-    return Exported(keep_geometry(job.refine, database), added, len(frames) - added)
+    added = database.manifest.segments[-1]["rows"]
+    return Exported(database, added, len(frames) - added)
+
+
+def _finish(job: ExportJob, database: Database) -> Database:
+    count = len(database.manifest.segments)
+    write_config(job.output_dir, f"export {count}" if job.append else "export", job)
+    return keep_geometry(job.refine, database)
 
 
 def _store(
     job: ExportJob, table: FrameTable, frames: FrameTable, base: Database | None
 ) -> Database | None:
     options = {name: getattr(job, name) for name in ("dtype", "overwrite", "append", "index")}
+    # The map names its refinement from the start, so it never passes for one without any.
+    options["finishing"] = Finishing(missing_records(job.refine, base), partial(_finish, job))
     if job.descriptors is None:
         encoder, shard = _encoder(job, frames, base), Shard(job.shard, job.shards)
         return export_map(

@@ -12,6 +12,7 @@ from filelock import FileLock, Timeout
 
 from pit30m_retrieval.database.appending import fit_to_map
 from pit30m_retrieval.database.database import Database
+from pit30m_retrieval.database.finishing import JUST_STORE, Finishing
 from pit30m_retrieval.database.search.index_building import AUTO, check_index
 from pit30m_retrieval.database.storage.inputs import non_finite_rows
 from pit30m_retrieval.database.storage.parts import Parts, Piece
@@ -61,6 +62,7 @@ def export_map(
     shard: Shard = _WHOLE,
     adapt: bool = False,
     seed: int = 0,
+    finishing: Finishing = JUST_STORE,
 ) -> Database | None:
     """Write a database that carries its encoder, going on from where an earlier call stopped.
 
@@ -109,15 +111,11 @@ def export_map(
                     writer.add(descriptors, skip=~readable)
             if not append:
                 save_checkpoint(writer.attach(ENCODER_FILE), encoder)
-            parts.mark_stored_as(writer.segment_name)
-        database = writer.finish()
-        parts.remove(others_too=not append)  # those of an append may be another job's
-        return database
+        return finishing.store(writer, parts, append=append)
 
     if parts.are_stored():
         ranks.from_first_rank(list[range]())
-        parts.remove(others_too=False)
-        return Database.open(path)
+        return finishing.resume(Database.open(path), parts)
     if shard.count == 1:
         with open_writer() as writer:
             embed_own_rows()

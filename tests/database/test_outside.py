@@ -72,7 +72,8 @@ def use_in_every_way(root, outside):
         parts = Parts(root, FRAMES, "encoder", "float32", lenient=False)
         parts.save(0, [(np.ones(1, bool), np.ones((1, 3)))])
         parts.mark_stored_as("segment")
-        parts.remove(others_too=True)
+        parts.remove_descriptors(others_too=True)
+        parts.remove()
 
     def overwrite():
         Database.from_arrays(root, np.eye(3), np.eye(3)[:, :2], overwrite=True)

@@ -8,8 +8,10 @@ import numpy as np
 import pyarrow as pa
 
 from pit30m_retrieval.database.database import Database
+from pit30m_retrieval.database.finishing import JUST_STORE, Finishing
 from pit30m_retrieval.database.search.index_building import AUTO
 from pit30m_retrieval.database.storage.inputs import as_matrix, narrow, non_finite_rows
+from pit30m_retrieval.database.storage.parts import Parts
 from pit30m_retrieval.database.writer import DatabaseWriter
 from pit30m_retrieval.errors import UserError
 from pit30m_retrieval.frames.splits import map_frames, query_frames
@@ -29,14 +31,19 @@ def import_map(
     overwrite: bool = False,
     append: bool = False,
     index: str = AUTO,
+    finishing: Finishing = JUST_STORE,
 ) -> Database:
     """Store the table's map frames. The file has a row for each of them, or for each table row."""
     frames, descriptors, rows = _select(file, table, map_frames, split, "map frames")
+    recipe = f"{descriptors.shape} values of {file.stat().st_mtime_ns}"
+    parts = Parts(path, frames, recipe, dtype, lenient=False)
+    if parts.are_stored():
+        return finishing.resume(Database.open(path), parts)
     with DatabaseWriter(
         path, frames, encoder=None, dtype=dtype, overwrite=overwrite, append=append, index=index
     ) as writer:
         writer.add_array(descriptors, rows)
-        return writer.finish()
+        return finishing.store(writer, parts, append=append)
 
 
 def read_queries(

@@ -100,11 +100,14 @@ class Parts:
     def of_other_exports(self) -> list[Path]:
         return [path for path in self.folder.parent.glob("*") if path != self.folder]
 
-    def remove(self, *, others_too: bool) -> None:
+    def remove_descriptors(self, *, others_too: bool) -> None:
+        """The marker stays."""
         for folder in self.of_other_exports() if others_too else ():
             shutil.rmtree(folder, ignore_errors=True)
-        for _, path in self._listed():  # the marker outlasts them
+        for _, path in self._listed():
             path.unlink(missing_ok=True)
+
+    def remove(self) -> None:
         shutil.rmtree(self.folder, ignore_errors=True)
         with suppress(OSError):
             self.folder.parent.rmdir()

@@ -1,6 +1,8 @@
 """From the `refine` settings to a refiner, and keeping its geometry with the map."""
 
 import json
+import logging
+import re
 from collections.abc import Mapping
 from types import ModuleType
 from typing import Any
@@ -11,6 +13,8 @@ from pit30m_retrieval.errors import UserError, check_choice
 from pit30m_retrieval.frames.table import FrameTable, Sensor
 from pit30m_retrieval.localization.refinement.refiner import Refiner
 from pit30m_retrieval.settings import Settings, import_choice
+
+log = logging.getLogger(__name__)
 
 Spec = Mapping[str, Any]
 
@@ -23,6 +27,19 @@ def build_refiner(spec: Spec, database: Database) -> Refiner | None:
     """`spec["method"]` is `none`, or names a module of `refinement.methods`."""
     if spec.get("method") == "none":
         return None
+    refiner, method = _build(spec, database), spec["method"]
+    if _record_name(method) in database.manifest.attachments and (
+        lacking := len(database) - refiner.geometry.stored_rows
+    ):
+        log.warning(
+            "%s lacks this refinement's geometry for %d of its %d frames, so their recordings are "
+            "read; to finish it, run `export database=%s refine=%s` with the same refine settings",
+            *(database.path, lacking, len(database), database.path, method),
+        )
+    return refiner
+
+
+def _build(spec: Spec, database: Database) -> Refiner:
     module, settings = _parse(spec)
     _require_files(spec["method"], database.frames_at([0]).columns.column_names, str(database.path))
     refiner: Refiner = module.build(database, settings)
@@ -57,15 +74,21 @@ def check_refinement(spec: Spec, *tables: FrameTable) -> None:
 def keep_geometry(spec: Spec, database: Database) -> Database:
     """Attach what these refinements need, so that the map works without its recordings."""
     for one in each_method(spec):
-        refiner = build_refiner(one, database)
-        assert refiner is not None
+        refiner = _build(one, database)
         refiner.geometry.keep()
         database = refiner.geometry.database
-        if not database.attachment(name := _record_name(one["method"])):
+        for name, text in missing_records(one, database).items():
             with add_attachment(database, name) as path:
-                path.write_text(json.dumps(one), encoding="utf-8")
+                path.write_text(text, encoding="utf-8")
             database = Database.open(database.path)
     return database
+
+
+def missing_records(spec: Spec, database: Database | None) -> dict[str, str]:
+    """The attachments from which `kept_refinement` reads, less those that the map has already."""
+    records = {_record_name(one["method"]): json.dumps(one) for one in each_method(spec)}
+    kept = () if database is None else database.manifest.attachments
+    return {name: text for name, text in records.items() if name not in kept}
 
 
 def kept_refinement(database: Database, sensor: Sensor) -> Spec:
@@ -76,6 +99,15 @@ def kept_refinement(database: Database, sensor: Sensor) -> Spec:
                 return {**json.loads(path.read_bytes()), "method": method}
             except (ValueError, TypeError) as error:
                 raise UserError(f"{path} is damaged; copy the database again") from error
+    for method in _SENSOR_OF:
+        if any(
+            re.fullmatch(rf"{method}.*\.0\.arrow", name) for name in database.manifest.attachments
+        ):
+            log.warning(
+                "the geometry of %s is unfinished, so answers are not refined; to finish it, run "
+                "`export database=%s refine=%s` with the same refine settings",
+                *(database.path, database.path, method),
+            )
     return _NONE
 
 
