@@ -52,14 +52,11 @@ class ViewPlan:
         offsets = (xy - xy[:, :1])[readable].astype(np.float32)
         descriptors = views.descriptors[readable.repeat(self.count)[views.readable]]
         size = descriptors.shape[1]
-        packed = np.concatenate(
+        packed: np.ndarray = np.concatenate(
             [descriptors.reshape(len(offsets), self.count, size), offsets], axis=2
         )
-        return EncodedBatch(
-            views.rows[:: self.count],
-            readable,
-            packed.reshape(len(packed), self.count * (size + 2)),
-        )
+        flat = packed.reshape(len(offsets), self.count * (size + 2))
+        return EncodedBatch(views.rows[:: self.count], readable, flat)
 
     def unpack(self, packed: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """(N, count, D) descriptors and (N, count, 2) offsets."""

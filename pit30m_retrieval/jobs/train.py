@@ -24,6 +24,7 @@ from pit30m_retrieval.models.checkpoint import read_checkpoint, require_trust
 from pit30m_retrieval.models.encoder import build_encoder, runs_code
 from pit30m_retrieval.settings import UserPath
 from pit30m_retrieval.targets import TARGET, is_dotted
+from pit30m_retrieval.training.run_folder import claim_folder
 from pit30m_retrieval.training.settings import TrainingSettings
 from pit30m_retrieval.training.train import Trained, train
 
@@ -98,7 +99,7 @@ class TrainingResult(Trained):
 
 def run(job: TrainJob) -> TrainingResult:
     if not job.trainer.fast_dev_run:
-        return launch(partial(_train_and_test, job), job.trainer)
+        return launch(partial(_in_own_folder, job), job.trainer)
     small = {"max_queries": _DEV_RUN_FRAMES, "max_map_frames": _DEV_RUN_FRAMES}
     with tempfile.TemporaryDirectory() as folder:
         trial = {
@@ -108,7 +109,12 @@ def run(job: TrainJob) -> TrainingResult:
             "logger": {},
             "test_searches": (),
         }
-        return launch(partial(_train_and_test, job.model_copy(update=trial)), job.trainer)
+        return launch(partial(_in_own_folder, job.model_copy(update=trial)), job.trainer)
+
+
+def _in_own_folder(job: TrainJob) -> TrainingResult:
+    with claim_folder(job.output_dir):
+        return _train_and_test(job)
 
 
 def _train_and_test(job: TrainJob) -> TrainingResult:

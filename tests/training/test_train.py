@@ -4,6 +4,7 @@ from types import SimpleNamespace
 import numpy as np
 import pytest
 import torch
+import torchvision
 
 from pit30m_retrieval import api
 from pit30m_retrieval.errors import UserError
@@ -220,11 +221,16 @@ def test_validation_sees_the_whitening_that_best_ckpt_has(
 
 
 @pytest.mark.slow
-def test_the_default_image_network_learns_with_the_triplet_loss(tmp_path):
-    sizes = {"image_size": (48, 32), "lidar_size": (2, 8), "query_spacing_m": 1}
-    table = generate_city(tmp_path / "city", trips_per_split=(6, 3, 0), route_length_m=20, **sizes)
-    small = {"stages": 1, "weights": None, "image_size": [32, 48]}
-    length = {"trainer": {"max_steps": 80}, "optimizer": {"schedule": "cosine"}}
-    trained = api.train(table, tmp_path / "run", model=small, augment={"colour": 0.3}, **length)
-    start = api.train(table, tmp_path / "start", model=small, trainer={"max_steps": 0})
-    assert trained.best_step == 80 and trained.best_score > start.best_score + 5
+def test_the_default_image_network_learns_with_the_triplet_loss(logged, tmp_path):
+    sizes = {"image_size": (48, 32), "lidar_size": (2, 8)}
+    table = generate_city(tmp_path / "city", trips_per_split=(6, 3, 0), route_length_m=80, **sizes)
+    # In place of ImageNet's weights: from the plain random start, ResNet-50 needs far more steps.
+    torch.manual_seed(0)
+    torch.save(
+        torchvision.models.resnet50(zero_init_residual=True).state_dict(), tmp_path / "start"
+    )
+    model = {"stages": 2, "weights": str(tmp_path / "start"), "image_size": [32, 48]}
+    recipe = ["tuples.far_share=0.75", "augment.colour=0.3", "optimizer.schedule=cosine"]
+    api.train(table, tmp_path / "run", recipe, model=model, trainer={"max_steps": 100})
+    errors_m, scores = (logged(tmp_path / "run", f"val/{name}") for name in ("all/mean_m", "score"))
+    assert errors_m[100] < 0.5 * errors_m[0] and scores[100] > scores[0] + 5
