@@ -229,8 +229,8 @@ def test_the_default_image_network_learns_with_the_triplet_loss(logged, tmp_path
     torch.save(
         torchvision.models.resnet50(zero_init_residual=True).state_dict(), tmp_path / "start"
     )
-    model = {"stages": 2, "weights": str(tmp_path / "start"), "image_size": [32, 48]}
+    model = {"stages": 3, "weights": str(tmp_path / "start"), "image_size": [32, 48]}
     recipe = ["tuples.far_share=0.75", "augment.colour=0.3", "optimizer.schedule=cosine"]
-    api.train(table, tmp_path / "run", recipe, model=model, trainer={"max_steps": 100})
+    api.train(table, tmp_path / "run", recipe, model=model, trainer={"max_steps": 80})
     errors_m, scores = (logged(tmp_path / "run", f"val/{name}") for name in ("all/mean_m", "score"))
-    assert errors_m[100] < 0.5 * errors_m[0] and scores[100] > scores[0] + 5
+    assert errors_m[80] < 0.5 * errors_m[0] and scores[80] > scores[0] + 5
