@@ -53,12 +53,16 @@ def with_map_check(
     check = check_map(frames, sensor)
     record, earlier = asdict(check), read_map_check(database)
     if earlier and _WEIGHTS[earlier["passed"]] >= _WEIGHTS[check.passed]:
-        record = earlier
+        record = {name: earlier.get(name) for name in record}  # the rest was of a smaller map
     if record["passed"] is False:
         problem = check.problem if check.passed is False else record["problem"]
         log.warning("the map failed its own test, so no answer will be accepted: %s", problem)
     elif check.settings:
         log.warning("the map could be more exact: %s", check.problem)
+    return write_map_check(database, record)
+
+
+def write_map_check(database: Database, record: dict[str, Any]) -> Database:
     with add_attachment(database, MAP_CHECK_FILE) as path:
         write_json(path, record)
     return Database.open(database.path)
