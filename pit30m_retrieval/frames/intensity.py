@@ -40,7 +40,7 @@ def with_recording_scales(table: FrameTable, map_scale: float | None = None) -> 
         count = np.clip(_SWEEPS_IN_ALL // len(recordings), 1, _SWEEPS_PER_RECORDING)
         sampled = np.unique(rows[np.linspace(0, len(rows) - 1, count).astype(int)])
         scales[rows] = _scale_of([table.row(int(row)) for row in sampled], map_scale)
-    table = _without_scales(table)
+    table = without_scales(table)
     if np.isnan(scales).all():
         return table
     column = pa.array(scales, from_pandas=True)
@@ -53,7 +53,7 @@ def scaled_for_map(frames: FrameTable, first_map_frame: FrameTable) -> FrameTabl
     A map without `RECORDING_SCALE` had each sweep scaled on its own, as the first release did.
     """
     if (scale := first_map_frame.row(0).get(RECORDING_SCALE)) is None:
-        return _without_scales(frames)
+        return without_scales(frames)
     if (frames.numbers(RECORDING_SCALE) == scale).all():
         return frames
     return with_recording_scales(frames, scale)
@@ -65,7 +65,7 @@ def points_for_map(points: ArrayLike, map_scale: float | None) -> np.ndarray:
     return as_points(points, scale)
 
 
-def _without_scales(table: FrameTable) -> FrameTable:
+def without_scales(table: FrameTable) -> FrameTable:
     if RECORDING_SCALE not in table.columns.column_names:
         return table
     return replace(table, columns=table.columns.drop_columns(RECORDING_SCALE))
