@@ -57,8 +57,9 @@ class RetrievalModule(LightningModule):
         self._saved_scheduler: dict[str, Any] | None = None
 
     @property
-    def _logs_itself(self) -> bool:
-        return not self.supervised and bool(self.loggers)
+    def _to_loggers(self) -> bool | None:
+        """None leaves it to Lightning."""
+        return False if self.supervised else None
 
     @property
     def steps_per_epoch(self) -> float:
@@ -112,7 +113,7 @@ class RetrievalModule(LightningModule):
         is_due = (self.trainer.global_step + 1) % self.settings.trainer.log_every_steps == 0
         logged = {"loss": loss, **(statistics if is_due or not self.supervised else {})}
         named = {f"train/{name}": value for name, value in logged.items()}
-        self.log_dict(named, logger=self._logs_itself, batch_size=len(batch.rows))
+        self.log_dict(named, logger=self._to_loggers, batch_size=len(batch.rows))
         return {"loss": loss, "statistics": statistics}
 
     def on_train_batch_end(self, *_: Any) -> None:
@@ -121,7 +122,7 @@ class RetrievalModule(LightningModule):
     def validation_step(self, *_: Any) -> None:
         self.validate()
         named = {f"val/{name}": value for name, value in self.validation.items()}
-        self.log_dict(named, logger=self._logs_itself, batch_size=1)
+        self.log_dict(named, logger=self._to_loggers, batch_size=1)
 
     def on_validation_end(self) -> None:
         if self.trainer.state.fn == "fit" and not self.trainer.sanity_checking:
