@@ -1,11 +1,15 @@
 """Record a gallery of the synthetic city, make its maps, and drive on them."""
 
 import logging
+from contextlib import suppress
+from pathlib import Path
 from typing import Any
 
 from pydantic import PositiveFloat, PositiveInt
 
 from pit30m_retrieval.config.record import write_config
+from pit30m_retrieval.database.database import Database
+from pit30m_retrieval.database.storage.transaction import remove_map
 from pit30m_retrieval.datamodules.stream import LoaderSettings
 from pit30m_retrieval.distributed.ranks import choose_device
 from pit30m_retrieval.errors import UserError
@@ -67,6 +71,8 @@ def run(job: NavigateJob) -> dict[str, Any]:
     simulator = CitySimulator(city, Camera(*job.camera.size), Lidar(*job.lidar.size))
     metrics = NavigationBenchmark(Rig(localizers, simulator), job).run()
     remove_results(job.output_dir, "navigate")
+    for unused in {"camera", "lidar"}.difference(used):
+        _remove_earlier_map(job.output_dir / f"{unused}-map", gallery)
     write_json(job.output_dir / "metrics.json", metrics)
     draw_navigation(metrics, city, job.output_dir)
     write_config(job.output_dir, "navigate", job)
@@ -87,6 +93,13 @@ def _record_gallery(city: City, job: NavigateJob) -> FrameTable:
     )
     remove_unlisted_frames(table)
     return read_table(table)
+
+
+def _remove_earlier_map(folder: Path, gallery: FrameTable) -> None:
+    """Only one that was made from an earlier gallery in the same place."""
+    with suppress(UserError):
+        if Database.open(folder).frames_at([0]).row(0).get("lidar") == gallery.row(0)["lidar"]:
+            remove_map(folder)
 
 
 def _make_localizer(name: str, gallery: FrameTable, job: NavigateJob) -> Localizer:

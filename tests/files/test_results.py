@@ -159,3 +159,24 @@ def test_an_earlier_city_is_ours_with_what_was_made_from_it(tiny_city, tmp_path)
         (city / "train_00" / name).touch()
     remove_unlisted_frames(city / "frames.csv")
     assert set(city.rglob("*")) == before | {city / "train_00/notes.txt"}
+
+
+def test_a_replaced_map_keeps_no_record_of_its_appends(run):
+    run("export descriptors=map.npy data.path=map.csv")
+    run("export descriptors=queries.npy data.path=queries.csv append=true")
+    put("config.export-mine.yaml")
+    assert "config.export-2.yaml" in contents()
+    run("export descriptors=map.npy data.path=map.csv overwrite=true")
+    assert {n for n in contents() if "config" in n} == {"config.yaml", "config.export-mine.yaml"}
+
+
+@pytest.mark.slow
+def test_a_shorter_drive_on_another_sensor_leaves_nothing_of_the_first(run):
+    drive = "navigate repeats=1 light_steps=[] weathers=[] delays_s=[] camera.size=[96,64]"
+    drive += " refine@camera.refine=none refine@lidar.refine=none lidar.size=[16,180]"
+    run(f"{drive} sensors=[camera] route_length_m=12")
+    run(f"{drive} sensors=[lidar] route_length_m=4")
+    assert not Path("out/camera-map").exists()
+    assert len(list(Path("out/gallery").glob("*/*"))) == 2 * len(
+        read_table("out/gallery/frames.csv")
+    )

@@ -2,7 +2,7 @@
 
 import hashlib
 import zlib
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterator
 from pathlib import Path
 
 import numpy as np
@@ -39,21 +39,19 @@ class CheckedFile:
     ) -> None:
         self._content, self._sha256, self._crcs, self._damage = content, sha256, crcs, damage
         self._checked = bytearray(block_count(len(content)))
-        self._is_sound = False
+        self.is_sound = False
 
-    def check(self, starts: Iterable[int], stops: Iterable[int]) -> None:
-        """Raise if any of these stretches of bytes has changed."""
-        if self._is_sound:
-            return
-        for start, stop in zip(starts, stops, strict=True):
-            block, end = start // BLOCK_BYTES, block_count(stop)
-            while not self._is_sound and (block := self._checked.find(0, block, end)) >= 0:
-                self._check_block(block)
-                self._checked[block] = 1
+    def check(self, start: int, stop: int) -> None:
+        """Raise if any of these bytes has changed."""
+        block, end = start // BLOCK_BYTES, (stop - 1) // BLOCK_BYTES + 1
+        while (block := self._checked.find(0, block, end)) >= 0 and not self.is_sound:
+            self._check_block(block)
+            self._checked[block] = 1
+            self.is_sound |= 0 not in self._checked
 
     def check_all(self) -> None:
-        self.check([0], [len(self._content)])
-        self._is_sound = True
+        if not self.is_sound:
+            self.check(0, len(self._content))
 
     def _check_block(self, number: int) -> None:
         block = self._content[number * BLOCK_BYTES : (number + 1) * BLOCK_BYTES]
@@ -63,4 +61,4 @@ class CheckedFile:
         elif len(self._content) <= WHOLE_CHECK_BYTES or _EMPTY_SECTOR in bytes(block):
             if hashlib.sha256(self._content).hexdigest() != self._sha256:
                 raise self._damage()
-            self._is_sound = True
+            self.is_sound = True

@@ -92,6 +92,8 @@ class Segment:
     def check_strips(self, y: np.ndarray, radius_m: float) -> None:
         """The positions among which a search around these northings looks."""
         self.check.whole("strip_y.npy", "strip_starts.npy")
+        if not self.check.is_due("xy.npy"):
+            return
         first = self.strip_y[:, 1].searchsorted(y - radius_m)
         end = self.strip_y[:, 0].searchsorted(y + radius_m, "right")
         self.check.rows("xy.npy", *(self.strip_starts[edge].tolist() for edge in (first, end)))

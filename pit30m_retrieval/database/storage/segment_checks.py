@@ -72,10 +72,15 @@ class SegmentChecks:
             if name in self._files:
                 self._files[name].check_all()
 
+    def is_due(self, name: str) -> bool:
+        return name in self._files and not self._files[name].is_sound
+
     def rows(self, name: str, starts: list[int], stops: list[int]) -> None:
         """These runs of an array's stored rows."""
-        header, row = self._layout[name]
-        self._bytes(name, *([header + row * place for place in edge] for edge in (starts, stops)))
+        if self.is_due(name):
+            (header, row), check = self._layout[name], self._files[name].check
+            for start, stop in zip(starts, stops, strict=True):
+                check(header + row * start, header + row * stop)
 
     def batch(self, batch: pa.RecordBatch, number: int, batch_count: int) -> None:
         """A batch of frames with its header, and the footer that led to it."""
@@ -86,11 +91,9 @@ class SegmentChecks:
         # The schema and the dictionaries lie before the first batch.
         first = max(0, min(spans)[0] - _ARROW_HEADER_BYTES) if number else 0
         footer = max(0, size - _ARROW_HEADER_BYTES - _FOOTER_BYTES_PER_BATCH * batch_count)
-        self._bytes("frames.arrow", [first, footer], [max(map(sum, spans)), size])
-
-    def _bytes(self, name: str, starts: list[int], stops: list[int]) -> None:
-        if name in self._files:
-            self._files[name].check(starts, stops)
+        if self.is_due("frames.arrow"):
+            self._files["frames.arrow"].check(first, max(map(sum, spans)))
+            self._files["frames.arrow"].check(footer, size)
 
 
 def _whole_file(array: np.ndarray) -> memoryview:

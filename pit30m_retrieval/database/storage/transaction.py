@@ -5,7 +5,7 @@ import os
 import shutil
 import uuid
 from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import closing, contextmanager, suppress
 from pathlib import Path
 
 from filelock import FileLock, Timeout
@@ -80,6 +80,10 @@ class Transaction:
         (self.staging / MANIFEST_NAME).replace(self.root / MANIFEST_NAME)
         _flush(self.root)
 
+    def commit_removal(self) -> None:
+        write_json(self._journal, sorted(self._current_files()))
+        (self.root / MANIFEST_NAME).unlink()
+
     def close(self) -> None:
         """Remove the old map if there was a commit, else the new one."""
         try:
@@ -109,6 +113,15 @@ class Transaction:
                         Path(parent).rmdir()
         if self.staging.exists():
             shutil.rmtree(self.staging)
+
+
+def remove_map(root: Path) -> None:
+    """Delete a map's own files, and its folder if nothing else is in it."""
+    with explain_write_errors(root), closing(Transaction(root, overwrite=True)) as transaction:
+        transaction.commit_removal()
+    with suppress(OSError):
+        (root / LOCK_NAME).unlink()
+        root.rmdir()
 
 
 def check_destination(root: Path, overwrite: bool) -> None:
