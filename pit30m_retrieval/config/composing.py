@@ -91,6 +91,10 @@ def explained_errors(command: str) -> Iterator[None]:
         raise UserError(_explain(error, command)) from None
     except yaml.YAMLError as error:
         raise UserError("a config is not valid YAML: " + " ".join(str(error).split())) from None
+    except ValueError as error:  # `hydra=1`, or a group from the user's own `--config-dir`
+        if not str(error).startswith("Config group override"):
+            raise
+        raise UserError("a group of settings takes a name, not null, true or a number") from None
 
 
 @contextmanager

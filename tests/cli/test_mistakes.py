@@ -84,3 +84,7 @@ def test_a_sweep_writes_into_the_home_folder(run_cli, tmp_path, monkeypatch):
     assert result.code == 0, result.err
     assert (tmp_path / "sweep/1/summary.json").is_file() and not Path("~").exists()
     assert run_cli("report", "-m", "runs=a,b").err.endswith("add output_dir=...\n")
+
+
+def test_a_group_without_choices_is_explained_too(run_cli):
+    assert "takes a name" in run_cli("inspect", "hydra=1").err

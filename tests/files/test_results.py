@@ -175,7 +175,7 @@ def test_a_shorter_drive_on_another_sensor_leaves_nothing_of_the_first(run):
     drive = "navigate repeats=1 light_steps=[] weathers=[] delays_s=[] camera.size=[96,64]"
     drive += " refine@camera.refine=none refine@lidar.refine=none lidar.size=[16,180]"
     run(f"{drive} sensors=[camera] route_length_m=12")
-    run(f"{drive} sensors=[lidar] route_length_m=4")
+    run(f"{drive} sensors=[lidar] route_length_m=6")
     assert not Path("out/camera-map").exists()
     assert len(list(Path("out/gallery").glob("*/*"))) == 2 * len(
         read_table("out/gallery/frames.csv")
