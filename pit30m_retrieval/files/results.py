@@ -13,7 +13,9 @@ from pit30m_retrieval.files import signatures as sig
 log = logging.getLogger(__name__)
 
 _FIGURE = r"report/figure-(\d+-)?{}(-\d+)?\.pdf"
-_CHARTS = _FIGURE.format("((distance|recall)-[a-z]+|confidence|gps-(error|radius)|map|correlation)")
+_CHARTS = _FIGURE.format(
+    "((distance|recall)-[a-z]+|confidence|reliability|gps-(error|radius)|map|correlation)"
+)
 _BREAKDOWNS = _FIGURE.format("by(-[a-z0-9-]+)?")
 _CITY_FRAME = r"(?:train|val|test)_\d\d/\d{6}\.(?:jpg|bin)"
 _PREDICTED = sig.beside("predictions.csv", sig.command_of_predictions)
