@@ -4,4 +4,5 @@ pose_files: []  # also write the answers as these: tum, kitti
 
 track:  # filter each trip in row order, with odom_x, odom_y and odom_yaw_deg if the table has them
   enabled: false
-  min_confidence: 0.8
+  min_confidence: 0.9
+  seed: 0  # of the particles

@@ -1,4 +1,4 @@
 mode: global
 candidates: 25  # map frames retrieved for each query
-rival_beyond_m: 10.0  # confidence compares the best candidate with the best one this far from it
-min_confidence: 0.2  # answers below this are not accepted
+rival_beyond_m: null  # a frame this far off is another place; by default 5 map spacings, at least 10 m
+min_confidence: 0.9  # the probability of the right place from which an answer is accepted

@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 
 from pit30m_retrieval.evaluation.metrics import percent
+from pit30m_retrieval.localization.probability import calibration_error, reliability_bins
 
 _CURVE_POINTS = 200
 
@@ -34,12 +35,21 @@ def summarise_confidence(
         confidence[answered], right[answered], int(answerable.sum())
     )
     shown = np.unique(np.linspace(0, len(levels) - 1, min(len(levels), _CURVE_POINTS)).astype(int))
+    stated, observed = confidence[answered], right[answered]
+    counts, mean_stated, share_right = reliability_bins(stated, observed)
     return {
         "accepted": int(accepted.sum()),
         "precision_pct": percent(right[accepted]),
         "recall_pct": percent((accepted & right)[answerable]),
         "covered_accepted_pct": percent(accepted[covered]),
         "average_precision_pct": 100 * float(np.diff(recall, prepend=0) @ precision),
+        "right_accepted_pct": percent(accepted[right]),
+        "calibration_error_pct": 100 * calibration_error(stated, observed) if len(counts) else None,
+        "reliability": {
+            "answers": counts.tolist(),
+            "confidence_pct": (100 * mean_stated).tolist(),
+            "right_pct": (100 * share_right).tolist(),
+        },
         "curve": {
             "confidence": levels[shown].tolist(),
             "precision_pct": (100 * precision[shown]).tolist(),

@@ -15,6 +15,7 @@ from pit30m_retrieval.localization.fusion import ROWS_PER_SOURCE, common_axes, f
 from pit30m_retrieval.localization.hypotheses import Verdict, change_axes
 from pit30m_retrieval.localization.localizer import Embedded, Localizer
 from pit30m_retrieval.localization.tracking.filter import TrackFilter, TrackSettings
+from pit30m_retrieval.localization.view import View
 
 log = logging.getLogger(__name__)
 
@@ -65,19 +66,25 @@ def combine(
     answers = Answers(localizers, blank, alone, tracked=track is not None)
     odometry = _odometry(queries, answers.sensor)
     timestamps_s = queries.numbers("timestamp_ns")[:, 0] / 1e9
+    place_m = max(localizer.routes.place_m for localizer in localizers)
     trackers: dict[int, TrackFilter] = {}
+    last_rows = {trip: row for row, trip in enumerate(queries.trip_ids.tolist())}
     for row, trip in enumerate(queries.trip_ids.tolist()):
         verdicts = []
         for localizer, estimates in zip(localizers, alone, strict=True):
             found = estimates.hypotheses[row].in_axes(localizer.sensor, answers.sensor)
             verdicts.append(replace(estimates.verdict(row), hypotheses=found))
-        verdict = fuse_verdicts(verdicts)
+        verdict = fuse_verdicts(verdicts, place_m)
         if track is not None:
-            verdict = trackers.setdefault(trip, TrackFilter(track)).update(
-                verdict.hypotheses,
+            tracker = trackers.pop(trip, None) or TrackFilter(track)
+            if row < last_rows[trip]:
+                trackers[trip] = tracker
+            verdict = tracker.update(
+                verdict,
                 timestamps_s[row] if np.isfinite(timestamps_s[row]) else None,
                 odometry[row] if np.isfinite(odometry[row]).all() else None,
-                verdict.accepted,
+                View.joined([estimates.view[row] for estimates in alone]),
+                localizers[0].routes,
             )
         source, verdict = split_source(verdict)
         answers.estimates.put([row], alone[source].take(np.array([row])))

@@ -2,7 +2,7 @@
 
 from collections import Counter
 from collections.abc import Sequence
-from dataclasses import dataclass, field, fields
+from dataclasses import dataclass, field, fields, replace
 from enum import StrEnum
 
 import numpy as np
@@ -10,6 +10,8 @@ import numpy as np
 from pit30m_retrieval.frames.table import Sensor
 from pit30m_retrieval.geometry.poses import R_LIDAR_CAMERA, yaw_of
 from pit30m_retrieval.localization.hypotheses import Hypotheses, Verdict
+from pit30m_retrieval.localization.routes import Routes
+from pit30m_retrieval.localization.view import View
 
 PROBLEM_PREFIX = "problem: "  # of a count's name
 _PROBLEMS_COUNTED = 5
@@ -31,19 +33,30 @@ class Estimate:
     yaw_deg: float
     T_world_sensor: np.ndarray
     match_index: int  # the map frame's row, or -1
-    confidence: float  # 0 to 1
+    confidence: float  # the probability that this is the right place
     accepted: bool
     outcome: str
     registered: bool  # whether geometry gave the pose; otherwise it is a map frame's
     sensor: Sensor  # whose axes the pose is in
     hypotheses: Hypotheses = field(repr=False)
     problem: str | None = None  # the cause, where the input is at fault
+    # (6, 6) of the pose if the place is right: x, y, z, and turns about the world's x, y, z.
+    covariance: np.ndarray = field(default_factory=lambda: np.full((6, 6), np.nan), repr=False)
+    view: View | None = field(default=None, repr=False)
+    routes: Routes | None = field(default=None, repr=False)
 
     @classmethod
-    def of(cls, verdict: Verdict, sensor: Sensor, outcome: str) -> "Estimate":
+    def of(
+        cls,
+        verdict: Verdict,
+        sensor: Sensor,
+        outcome: str,
+        view: View | None = None,
+        routes: Routes | None = None,
+    ) -> "Estimate":
         estimates = Estimates.unanswered(1, 1, Outcome(outcome))
         estimates.adopt(0, verdict)
-        return estimates.one(0, sensor)
+        return replace(estimates.one(0, sensor, routes), view=view)
 
     @property
     def verdict(self) -> Verdict:
@@ -68,6 +81,9 @@ class Estimates:
     source: np.ndarray  # in a fusion, the localizer whose map the candidates are from
     hypotheses: np.ndarray  # of `Hypotheses`, which are empty where nothing has asked for them
     problem: np.ndarray  # of text or None
+    covariance: np.ndarray  # (Q, 6, 6)
+    contrast: np.ndarray  # how much nearer the best descriptor is than a typical one of the map
+    view: np.ndarray  # of `View` or None
 
     @classmethod
     def unanswered(cls, count: int, candidates: int, outcome: Outcome) -> "Estimates":
@@ -82,6 +98,9 @@ class Estimates:
             source=np.zeros(count, dtype=int),
             hypotheses=np.full(count, Hypotheses.none(), dtype=object),
             problem=np.full(count, None, dtype=object),
+            covariance=np.full((count, 6, 6), np.nan),
+            contrast=np.ones(count),
+            view=np.full(count, None, dtype=object),
         )
 
     @property
@@ -101,10 +120,8 @@ class Estimates:
         return flags | outcomes | {PROBLEM_PREFIX + text: count for text, count in problems}
 
     def refuse(self, problem: str) -> None:
-        """Keep the guesses, but leave nothing that fusion or tracking could come to trust."""
+        """Keep the guesses. With no confidence, they are no evidence to fusion or tracking."""
         self.confidence[:], self.accepted[:], self.problem[:] = 0, False, problem
-        for found in self.hypotheses:
-            found.support[:] = 0
 
     def put(self, rows: np.ndarray | Sequence[int], others: "Estimates") -> None:
         for column in fields(self):
@@ -128,11 +145,12 @@ class Estimates:
         self.candidates[row] = [*ranked, *[-1] * depth][:depth]
         self.distances[row] = [distance_of.get(kept, np.inf) for kept in self.candidates[row]]
         self.T_world_sensor[row] = found.T_world_sensor[0]
+        self.covariance[row] = found.covariance[0]
         self.registered[row] = found.registered[0]
         self.confidence[row], self.accepted[row] = verdict.confidence, verdict.accepted
         self.hypotheses[row] = found
 
-    def one(self, row: int, sensor: Sensor) -> Estimate:
+    def one(self, row: int, sensor: Sensor, routes: Routes | None = None) -> Estimate:
         return Estimate(
             x=float(self.xy[row, 0]),
             y=float(self.xy[row, 1]),
@@ -146,4 +164,7 @@ class Estimates:
             sensor=sensor,
             hypotheses=self.hypotheses[row],
             problem=self.problem[row],
+            covariance=self.covariance[row],
+            view=self.view[row],
+            routes=routes,
         )

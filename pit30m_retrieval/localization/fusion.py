@@ -1,73 +1,105 @@
-"""One answer from several sensors' answers: the place that they support most, together."""
+"""One answer from several sensors' answers.
+
+Each sensor gives probabilities over places, and the place with the greatest product wins. Its pose
+is the mean of those that the sensors found there, each weighted by its inverse covariance.
+"""
 
 from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
+from scipy.spatial.transform import Rotation
 
 from pit30m_retrieval.frames.table import Sensor
 from pit30m_retrieval.localization.hypotheses import Hypotheses, Verdict
+from pit30m_retrieval.localization.places import PLACES, SUREST, Places
 
 # A fused hypothesis's row is `source * ROWS_PER_SOURCE + row`, as each sensor has its own map.
 ROWS_PER_SOURCE = 2**40
 
-_MIN_SIGMA_M = 0.5  # the sensors are not quite at one point
-_AGREEMENT_SIGMAS = 3.0
-_CREDIBLE_SHARE = 0.4  # of the strongest evidence for a place, to have a say in its pose
+_CONSISTENT_SIGMAS = 5.0  # a right pose in six dimensions is further off 3 times in 10,000
+_CREDIBLE = 0.1  # of the most that a sensor says for a place, to have a say in its pose
 
 
 def common_axes(sensors: Sequence[Sensor]) -> Sensor:
     return "lidar" if "lidar" in sensors else "image"
 
 
-def fuse_verdicts(verdicts: Sequence[Verdict]) -> Verdict:
+def fuse_verdicts(verdicts: Sequence[Verdict], place_m: float) -> Verdict:
     """All are in the same axes. A sensor that has dropped out has no hypotheses."""
+    problem = "; ".join(dict.fromkeys(one.problem for one in verdicts if one.problem)) or None
     present = [
-        _from_source(verdict, source)
-        for source, verdict in enumerate(verdicts)
-        if len(verdict.hypotheses)
+        _from_source(one, source) for source, one in enumerate(verdicts) if len(one.hypotheses)
     ]
+    present.sort(key=lambda one: one.hypotheses.horizontal_sigma_m[0])
+    present = [one for one in present if one.confidence > 0] or present[:1]
     if len(present) < 2:
-        return present[0] if present else Verdict(Hypotheses.none(), 0.0, False)
-    pooled = Hypotheses.concatenate([verdict.hypotheses for verdict in present])
-    starts = np.cumsum([0, *(len(verdict.hypotheses) for verdict in present)])
-    sigma_m = np.maximum(pooled.sigma_m, _MIN_SIGMA_M)
-    apart_m = np.linalg.norm(pooled.xy[:, None] - pooled.xy, axis=2)
-    apart_sigmas = apart_m / np.hypot(sigma_m[:, None], sigma_m)
-    agree = apart_sigmas <= _AGREEMENT_SIGMAS
+        alone = present[0] if present else Verdict(Hypotheses.none(), 0.0, False)
+        return replace(alone, problem=problem)
+    pooled = Hypotheses.concatenate([one.hypotheses for one in present])
+    sensors = [Places.of(one, place_m) for one in present]
+    position = np.concatenate([one.position for one in sensors])
+    belief = _joint_belief(sensors, position)
+    own = np.concatenate([one.probability for one in sensors])
+    best = position[[np.lexsort((own, belief.round(9)))[-1]]]
 
-    # What each hypothesis says for each other: its fit, raised if its sensor is sure of that place.
-    weights = pooled.support / 2
-    for verdict, first, end in zip(present, starts, starts[1:], strict=False):
-        weights[first:end] *= 1 + verdict.confidence * agree[first, first:end]
-    votes = weights * np.exp(-(apart_sigmas**2) / 2)
-    evidence = np.maximum.reduceat(votes, starts[:-1], axis=1)
-    belief = 1 - (1 - evidence).prod(axis=1)
-    best = int(belief.argmax())
+    # A sensor's first hypothesis is its most polished, so it speaks for its place.
+    agrees = np.array([abs(one.position[0] - best[0]) <= place_m for one in sensors])
+    witnesses = np.where(agrees, 0, [one.votes(best).argmax() for one in sensors])
+    witnesses += np.cumsum([0, *(len(one.hypotheses) for one in present[:-1])])
+    says = np.concatenate([one.of_place(best) for one in sensors])
+    credible = (says >= _CREDIBLE * says.max()) & (np.abs(position[witnesses] - best) <= place_m)
+    sure = agrees & [one.accepted for one in present]
+    ranking = np.lexsort((pooled.horizontal_sigma_m[witnesses], ~sure, ~credible))
+    witnesses = witnesses[ranking[: max(credible.sum(), 1)]]
+    used, pose, covariance = _weighted_mean(pooled.take(witnesses))
 
-    witnesses = starts[:-1] + [part.argmax() for part in np.split(votes[best], starts[1:-1])]
-    # By their own fit: lying a little off the best guess must not silence the more precise sensor.
-    standing = weights[witnesses] * agree[best, witnesses]
-    witnesses = witnesses[standing >= _CREDIBLE_SHARE * standing.max()]
-    answer = witnesses[np.lexsort((-weights[witnesses], pooled.sigma_m[witnesses]))[0]]
+    first = min(witnesses[used], key=lambda one: pooled.horizontal_sigma_m[one])
     order = np.argsort(-belief, kind="stable")
-    fused = replace(pooled, support=np.maximum(belief, pooled.support))
-    fused = fused.take(np.r_[answer, order[order != answer]])
-    if not pooled.registered[witnesses].any():  # map frames on either side bracket the truth
-        fused.T_world_sensor[0, :3, 3] = pooled.T_world_sensor[witnesses, :3, 3].mean(axis=0)
-    return _judge(fused, present, agree[answer, starts[:-1]])
+    fused = replace(pooled, support=belief).take(np.r_[first, order[order != first]])
+    fused.T_world_sensor[0], fused.covariance[0], fused.support[0] = pose, covariance, belief.max()
+    fused.sigma_m[0] = fused.horizontal_sigma_m[0]
+    return Verdict(fused, float(belief.max()), _accepts(present, agrees), problem)
 
 
-def _judge(fused: Hypotheses, verdicts: Sequence[Verdict], agrees: np.ndarray) -> Verdict:
+def _joint_belief(sensors: Sequence[Places], position: np.ndarray) -> np.ndarray:
+    """The probability of each position's place, if the sensors err independently."""
+    named = np.array([one.of_place(position) for one in sensors])
+    unnamed = np.array([one.unnamed for one in sensors])
+    nowhere = unnamed.prod()
+    product = ((unnamed[:, None] + PLACES * named).prod(axis=0) - nowhere) / PLACES
+    sharing = (np.abs(position[:, None] - position) <= sensors[0].place_m).sum(axis=1)
+    return np.asarray(np.minimum(product / ((product / sharing).sum() + nowhere), SUREST))
+
+
+def _weighted_mean(witnesses: Hypotheses) -> tuple[list[int], np.ndarray, np.ndarray]:
+    """The first pose, corrected by each other that the covariances allow: which, and the result."""
+    used, pose, covariance = [0], witnesses.T_world_sensor[0].copy(), witnesses.covariance[0]
+    for index in range(1, len(witnesses)):
+        other = witnesses.T_world_sensor[index]
+        pose = np.where(np.isnan(pose), other, pose)  # a map may have no orientations
+        turn = other[:3, :3] @ pose[:3, :3].T
+        angles = Rotation.from_matrix(turn).as_rotvec() if np.isfinite(turn).all() else np.zeros(3)
+        offset = np.r_[other[:3, 3] - pose[:3, 3], angles]
+        information = np.linalg.pinv(covariance + witnesses.covariance[index], hermitian=True)
+        if offset @ information @ offset <= _CONSISTENT_SIGMAS**2:
+            gain = covariance @ information
+            pose[:3, 3] += gain[:3] @ offset
+            pose[:3, :3] = Rotation.from_rotvec(gain[3:] @ offset).as_matrix() @ pose[:3, :3]
+            covariance = covariance - gain @ covariance
+            used.append(index)
+    return used, pose, covariance
+
+
+def _accepts(verdicts: Sequence[Verdict], agrees: np.ndarray) -> bool:
     """A sensor that is sure of another place vetoes, unless geometry speaks against its guess."""
-    confidence = np.array([verdict.confidence for verdict in verdicts])
     accepted = np.array([verdict.accepted for verdict in verdicts])
     registered = np.array([verdict.hypotheses.registered[0] for verdict in verdicts])
     vetoes = ~agrees & accepted & (registered | ~(agrees & accepted & registered).any())
-    joint = (1 - (1 - confidence[agrees]).prod()) * (1 - confidence[vetoes]).prod()
-    return Verdict(fused, float(joint), bool(accepted[agrees].any() and not vetoes.any()))
+    return bool(accepted[agrees].any() and not vetoes.any())
 
 
 def _from_source(verdict: Verdict, source: int) -> Verdict:
     found = verdict.hypotheses
-    return replace(verdict, hypotheses=replace(found, rows=found.rows + source * ROWS_PER_SOURCE))
+    rows = np.where(found.rows < 0, -1, found.rows + source * ROWS_PER_SOURCE)
+    return replace(verdict, hypotheses=replace(found, rows=rows))

@@ -48,6 +48,11 @@ class Hypotheses:
     def xy(self) -> np.ndarray:
         return self.T_world_sensor[:, :2, 3]
 
+    @property
+    def horizontal_sigma_m(self) -> np.ndarray:
+        """(K,) the radius of a circle as large, in the mean square, as the one-sigma ellipse."""
+        return np.asarray(np.sqrt((self.covariance[:, 0, 0] + self.covariance[:, 1, 1]) / 2))
+
     def take(self, order: np.ndarray) -> Self:
         return type(self)(*(getattr(self, column.name)[order] for column in fields(self)))
 

@@ -1,31 +1,41 @@
 """Fusion and tracking for estimates that arrive one at a time."""
 
+from collections.abc import Sequence
 from dataclasses import replace
+from datetime import datetime
 
-import numpy as np
 from numpy.typing import ArrayLike
 
 from pit30m_retrieval.errors import UserError
+from pit30m_retrieval.frames.table import Sensor
+from pit30m_retrieval.localization.arguments import as_odometry, as_seconds
 from pit30m_retrieval.localization.drives import split_source
-from pit30m_retrieval.localization.estimates import Estimate
+from pit30m_retrieval.localization.estimates import Estimate, Outcome
 from pit30m_retrieval.localization.fusion import common_axes, fuse_verdicts
+from pit30m_retrieval.localization.hypotheses import Hypotheses, Verdict
+from pit30m_retrieval.localization.map_scale import SMALLEST_PLACE_M
 from pit30m_retrieval.localization.tracking.filter import TrackFilter, TrackSettings
+from pit30m_retrieval.localization.view import View
 
 
-def fuse(*estimates: Estimate | None) -> Estimate:
+def fuse(*estimates: Estimate | Sequence[Estimate | None] | None) -> Estimate:
     """One estimate from those of several sensors at one moment; None for one that dropped out.
 
-    The pose is in the LiDAR's axes if any estimate is.
+    They may come in a list. The pose is in the LiDAR's axes if any estimate is.
     """
-    given = [estimate for estimate in estimates if estimate is not None]
+    groups = (one if isinstance(one, list | tuple) else [one] for one in estimates)
+    given = [_checked(one, "fuse") for group in groups for one in group if one is not None]
     if not given:
         raise UserError("fuse needs at least one estimate")
     sensor = common_axes([estimate.sensor for estimate in given])
     verdicts = [
         replace(one.verdict, hypotheses=one.hypotheses.in_axes(one.sensor, sensor)) for one in given
     ]
-    source, verdict = split_source(fuse_verdicts(verdicts))
-    return Estimate.of(verdict, sensor, given[source].outcome)
+    routes = [one.routes for one in given if one.routes]
+    place_m = max((one.place_m for one in routes), default=SMALLEST_PLACE_M)
+    source, verdict = split_source(fuse_verdicts(verdicts, place_m))
+    view = View.joined([one.view for one in given])
+    return Estimate.of(verdict, sensor, given[source].outcome, view, next(iter(routes), None))
 
 
 class Tracker:
@@ -33,16 +43,30 @@ class Tracker:
 
     def __init__(self, **settings: object) -> None:
         self._filter = TrackFilter(TrackSettings.parse(settings))
+        self._sensor: Sensor = "lidar"
 
     def update(
         self,
-        estimate: Estimate,
-        timestamp_s: float | None = None,
+        estimate: Estimate | None,
+        timestamp_s: float | datetime | None = None,
         odometry: ArrayLike | None = None,
     ) -> Estimate:
-        """`odometry` is the sensor's 4 x 4 pose in any drifting frame, in the estimate's axes."""
-        pose = None if odometry is None else np.asarray(odometry, dtype=np.float64)
-        if pose is not None and (pose.shape != (4, 4) or not np.isfinite(pose).all()):
-            raise UserError("odometry must be a finite 4 x 4 pose, or None")
-        verdict = self._filter.update(estimate.hypotheses, timestamp_s, pose, estimate.accepted)
-        return Estimate.of(verdict, estimate.sensor, estimate.outcome)
+        """`odometry` is the sensor's 4 x 4 pose in any drifting frame, in the estimate's axes.
+
+        For a moment without an estimate, pass None and get a prediction.
+        """
+        if estimate is None:
+            nothing = Verdict(Hypotheses.none(), 0.0, False)
+            estimate = Estimate.of(nothing, self._sensor, Outcome.UNREADABLE)
+        view, routes = _checked(estimate, "Tracker.update").view, estimate.routes
+        time_s, pose = as_seconds(timestamp_s), as_odometry(odometry)
+        self._sensor = estimate.sensor
+        verdict = self._filter.update(estimate.verdict, time_s, pose, view, routes)
+        return Estimate.of(verdict, estimate.sensor, estimate.outcome, view, routes)
+
+
+def _checked(estimate: object, taker: str) -> Estimate:
+    if not isinstance(estimate, Estimate):
+        kind = type(estimate).__name__
+        raise UserError(f"{taker} takes what Localizer.localize returns, or None, not a {kind}")
+    return estimate

@@ -3,7 +3,6 @@
 import logging
 from collections.abc import Iterable, Iterator, Mapping
 from itertools import islice
-from numbers import Real
 from pathlib import Path
 from typing import Any
 
@@ -18,13 +17,16 @@ from pit30m_retrieval.distributed.ranks import choose_device
 from pit30m_retrieval.errors import UserError
 from pit30m_retrieval.frames.loading import as_image, as_points
 from pit30m_retrieval.frames.table import FrameTable, Sensor
+from pit30m_retrieval.localization.arguments import as_number, without_torch
 from pit30m_retrieval.localization.estimates import Estimate, Estimates, Outcome
+from pit30m_retrieval.localization.fixes import name_far_fixes, refuse_degrees
 from pit30m_retrieval.localization.map_encoder import encoder_of
 from pit30m_retrieval.localization.map_verdict import map_problem
 from pit30m_retrieval.localization.refinement.apply import as_intrinsics, refine_frames, refine_one
 from pit30m_retrieval.localization.refinement.choice import build_refiner, kept_refinement
 from pit30m_retrieval.localization.refinement.refiner import Reading, Refiner
 from pit30m_retrieval.localization.retrieval import SearchSettings, add_hypotheses, retrieve
+from pit30m_retrieval.localization.routes import Routes
 from pit30m_retrieval.models.encoder import Encoder, UnusableReadingError
 
 log = logging.getLogger(__name__)
@@ -53,9 +55,17 @@ class Localizer:
         self.refiner = refiner
         self.name = encoder.name if encoder else "descriptors"
         self.sensor = encoder.sensor if encoder else _sensor_of(database)
+        self.routes = Routes(database)
         self.map_problem = map_problem(database)
         if self.map_problem:
             log.warning("no answer from %s will be accepted: %s", database.path, self.map_problem)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        """Our refiners hold caches that cannot be pickled, so they are built again."""
+        parts = self.database, self.encoder, self.search
+        if (settings := getattr(self.refiner, "settings", None)) is None:
+            return type(self), (*parts, self.refiner)
+        return _with_new_refiner, (type(self), parts, type(self.refiner), settings)
 
     @classmethod
     def open(
@@ -97,9 +107,11 @@ class Localizer:
         `height_m` is the sensor's rough z on the map, with which refinement tells storeys apart.
         """
         assert self.encoder is not None
-        if height_m is not None and not (isinstance(height_m, Real) and np.isfinite(height_m)):
-            raise UserError(f"height_m must be a finite number of metres, not {height_m!r}")
+        image, points, gps, intrinsics = map(without_torch, (image, points, gps, intrinsics))
+        height_m = as_number(height_m, "height_m", "a number of metres")
         gps_xy = None if gps is None else as_positions(gps, "gps", single_row=True)
+        if gps_xy is not None and len(gps_xy) == 1:
+            refuse_degrees(self.database, gps_xy)
         values = _reading(self.sensor, image, points, f"this map was made with {self.name}, which")
         try:
             inputs = self.encoder.preprocess(values)[None]
@@ -116,9 +128,8 @@ class Localizer:
                 matrix = as_intrinsics(intrinsics, values, nearest)
                 reading = Reading(values, matrix, height_m=height_m)
                 found.adopt(0, refine_one(self.refiner, reading, retrieved, self.sensor))
-        if self.map_problem:
-            found.refuse(self.map_problem)
-        return found.one(0, self.sensor)
+        self._name_problems(found, gps_xy)
+        return found.one(0, self.sensor, self.routes)
 
     def embed_frames(self, queries: FrameTable, loader: LoaderSettings) -> Embedded:
         assert self.encoder is not None
@@ -145,9 +156,18 @@ class Localizer:
             estimates.put(rows, found)
         if self.refiner:
             refine_frames(self.refiner, queries, estimates, self.sensor, loader)
+        self._name_problems(estimates, queries.gps_xy if self.search.mode == "gps" else None)
+        return estimates
+
+    def _name_problems(self, estimates: Estimates, gps_xy: np.ndarray | None) -> None:
+        if gps_xy is not None:
+            name_far_fixes(estimates, self.database, gps_xy)
         if self.map_problem:
             estimates.refuse(self.map_problem)
-        return estimates
+
+
+def _with_new_refiner(kind: type, parts: tuple[Any, ...], refiner: type, settings: Any) -> Any:
+    return kind(*parts, refiner(parts[0], settings))
 
 
 def _reading(

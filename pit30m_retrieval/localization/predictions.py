@@ -38,6 +38,7 @@ def prediction_columns(answers: Answers, queries: FrameTable) -> pa.Table:
         "registered": estimates.registered,
         "outcome": pa.array(estimates.outcome, pa.string()),
         "problem": pa.array(estimates.problem, pa.string()),
+        **_ellipse_columns(estimates.covariance),
     }
     if len(sensors) > 1:
         columns["sensor"] = pa.array(np.take(sensors, estimates.source), mask=match_index < 0)
@@ -74,6 +75,17 @@ def write_poses(
     for name, write in (("tum", write_tum), ("kitti", write_kitti)):
         if name in formats:
             write(folder / f"poses.{name}.txt", trajectory)
+
+
+def _ellipse_columns(covariance: np.ndarray) -> dict[str, np.ndarray]:
+    """The one-sigma ellipse of the horizontal position."""
+    xx, xy, yy = covariance[:, 0, 0], covariance[:, 0, 1], covariance[:, 1, 1]
+    middle, half_gap = (xx + yy) / 2, np.hypot((xx - yy) / 2, xy)
+    return {
+        "sigma_major_m": np.sqrt(middle + half_gap),
+        "sigma_minor_m": np.sqrt(np.maximum(middle - half_gap, 0)),
+        "major_axis_deg": np.degrees(np.arctan2(2 * xy, xx - yy) / 2),
+    }
 
 
 def _files(frames: FrameTable, sensor: str) -> pa.Array | pa.ChunkedArray:

@@ -6,16 +6,22 @@ import numpy as np
 from pydantic import PositiveFloat, PositiveInt
 
 from pit30m_retrieval.conf_folder import written_values
-from pit30m_retrieval.database.database import Database
+from pit30m_retrieval.database.database import Database, SearchHits
 from pit30m_retrieval.frames.table import Sensor
 from pit30m_retrieval.localization.estimates import Estimates, Outcome
-from pit30m_retrieval.localization.hypotheses import Hypotheses
+from pit30m_retrieval.localization.hypotheses import Hypotheses, round_covariance
+from pit30m_retrieval.localization.map_scale import scale_of
+from pit30m_retrieval.localization.resemblance import (
+    JUDGED_CANDIDATES,
+    RIGHT_PLACE,
+    Resemblance,
+    likeness,
+)
+from pit30m_retrieval.localization.view import View
 from pit30m_retrieval.settings import FROM_CONF, Settings, Share
 
-# Resemblance alone is weak evidence beside a geometric fit, and fades fast down the ranking.
-_BEST_SUPPORT = 0.3
-_SUPPORT_FALLOFF = 8
-_RETRIEVAL_SIGMA_M = 3.0
+_BEST_SUPPORT = 0.3  # resemblance alone is weak evidence beside a geometric fit
+_QUERIES_JUDGED_AT_ONCE = 2048
 
 _GPS = written_values("search/gps")
 
@@ -25,7 +31,7 @@ class SearchSettings(Settings, conf="search/global"):
     radius_m: PositiveFloat = _GPS["radius_m"]
     when_empty: Literal["miss", "global"] = _GPS["when_empty"]
     candidates: PositiveInt = FROM_CONF
-    rival_beyond_m: PositiveFloat = FROM_CONF
+    rival_beyond_m: PositiveFloat | None = FROM_CONF
     min_confidence: Share = FROM_CONF
 
 
@@ -38,56 +44,71 @@ def retrieve(
 ) -> Estimates:
     """Search near `gps_xy` (Q, 2), or the whole map if that is None."""
     estimates = Estimates.unanswered(len(descriptors), search.candidates, Outcome.MATCHED)
-    hits = database.search(descriptors, search.candidates, gps_xy, search.radius_m)
-    estimates.candidates[:], estimates.distances[:] = hits.indices, hits.distances
-    empty = hits.indices[:, 0] < 0
+    depth = max(search.candidates, JUDGED_CANDIDATES)
+    hits = database.search(descriptors, depth, gps_xy, search.radius_m)
+    rows, distances = hits.indices, hits.distances
+    empty = rows[:, 0] < 0
     estimates.outcome[empty] = Outcome.EMPTY_NEIGHBOURHOOD.value
     if search.when_empty == "global" and empty.any():
-        hits = database.search(descriptors[empty], search.candidates)
-        estimates.candidates[empty], estimates.distances[empty] = hits.indices, hits.distances
+        hits = database.search(descriptors[empty], depth)
+        rows[empty], distances[empty] = hits.indices, hits.distances
         estimates.outcome[empty] = Outcome.GLOBAL_FALLBACK.value
+    estimates.candidates[:] = rows[:, : search.candidates]
+    estimates.distances[:] = distances[:, : search.candidates]
+    radius_m = np.where(empty | (gps_xy is None), np.inf, search.radius_m)
 
-    answered = estimates.candidates[:, 0] >= 0
-    if answered.any():
-        matches = database.frames_at(estimates.candidates[answered, 0])
-        estimates.T_world_sensor[answered] = matches.sensor_poses(sensor)
-        estimates.confidence[answered] = distinctness(
-            candidate_positions(database, estimates.candidates[answered]),
-            estimates.distances[answered],
-            search.rival_beyond_m,
-        )
-    estimates.accepted[:] = answered & (estimates.confidence >= search.min_confidence)
+    answered = np.flatnonzero(rows[:, 0] >= 0)
+    for start in range(0, len(answered), _QUERIES_JUDGED_AT_ONCE):
+        some = answered[start : start + _QUERIES_JUDGED_AT_ONCE]
+        given = np.asarray(descriptors[some])
+        hits = SearchHits(rows[some], distances[some])
+        found = resemblance(database, given, hits, radius_m[some], search)
+        estimates.T_world_sensor[some] = database.frames_at(rows[some, 0]).sensor_poses(sensor)
+        estimates.confidence[some] = RIGHT_PLACE.probability(found.features())
+        estimates.covariance[some] = _whole_covariance(found.covariance_xy())
+        estimates.contrast[some] = found.contrast
+        estimates.view[some] = View.of_each(given, distances[some, 0])
+        estimates.accepted[some] = estimates.confidence[some] >= search.min_confidence
     return estimates
+
+
+def resemblance(
+    database: Database,
+    descriptors: np.ndarray,
+    hits: SearchHits,
+    radius_m: np.ndarray,
+    search: SearchSettings,
+) -> Resemblance:
+    scale, rows = scale_of(database), hits.indices[:, :JUDGED_CANDIDATES]
+    return Resemblance(
+        hits.distances[:, :JUDGED_CANDIDATES],
+        database.frames_at(rows).xy.reshape(*rows.shape, 2),
+        scale.distances(descriptors),
+        scale,
+        search.rival_beyond_m / 2 if search.rival_beyond_m else scale.place_m,
+        radius_m,
+    )
 
 
 def add_hypotheses(estimates: Estimates, database: Database, sensor: Sensor) -> None:
     """Give every query its candidates' poses, for refinement, fusion or tracking."""
-    rows, distances = estimates.candidates, estimates.distances
+    answered = np.flatnonzero(estimates.candidates[:, 0] >= 0)
+    rows = estimates.candidates[answered]
     poses = database.frames_at(rows).sensor_poses(sensor).reshape(*rows.shape, 4, 4)
-    for query in np.flatnonzero(rows[:, 0] >= 0):
-        found = rows[query] >= 0
-        apart = np.maximum(distances[query, found], 1e-9)
-        estimates.hypotheses[query] = Hypotheses(
-            rows=rows[query, found],
-            T_world_sensor=poses[query, found],
-            support=_BEST_SUPPORT * (apart[0] / apart) ** _SUPPORT_FALLOFF,
-            sigma_m=np.full(len(apart), _RETRIEVAL_SIGMA_M),
-            registered=np.zeros(len(apart), dtype=bool),
+    support = _BEST_SUPPORT * likeness(estimates.distances[answered], estimates.contrast[answered])
+    for index, query in enumerate(answered):
+        found, covariance = rows[index] >= 0, estimates.covariance[query]
+        sigma_m = np.full(found.sum(), np.sqrt(covariance[2, 2]))
+        hypotheses = Hypotheses(
+            rows[index, found], poses[index, found], support[index, found], sigma_m, sigma_m < 0
         )
+        hypotheses.covariance[0] = covariance
+        estimates.hypotheses[query] = hypotheses
 
 
-def candidate_positions(database: Database, candidates: np.ndarray) -> np.ndarray:
-    """(Q, K, 2), NaN where a candidate is -1."""
-    return database.frames_at(candidates).xy.reshape(*candidates.shape, 2)
-
-
-def distinctness(positions: np.ndarray, distances: np.ndarray, rival_beyond_m: float) -> np.ndarray:
-    """One minus the ratio of the best distance to that of the best candidate from another place.
-
-    If all candidates are from one place, a rival is at least as far as the last of them.
-    """
-    elsewhere = np.linalg.norm(positions - positions[:, :1], axis=2) > rival_beyond_m
-    last = np.where(np.isfinite(distances), distances, 0).max(axis=1)
-    rival = np.minimum(np.where(elsewhere, distances, np.inf).min(axis=1), last)
-    ratio: np.ndarray = np.divide(distances[:, 0], rival, out=np.ones(len(rival)), where=rival > 0)
-    return 1 - ratio
+def _whole_covariance(covariance_xy: np.ndarray) -> np.ndarray:
+    """A map frame's height is taken to be as far off as its position."""
+    sigma_m = np.sqrt(np.trace(covariance_xy, axis1=1, axis2=2) / 2)
+    covariance = round_covariance(sigma_m, np.zeros(len(sigma_m), dtype=bool))
+    covariance[:, :2, :2] = covariance_xy
+    return covariance

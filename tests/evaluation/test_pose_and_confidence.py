@@ -51,6 +51,10 @@ def test_confidence_by_hand():
     )
     assert summary["precision_pct"] == pytest.approx(200 / 3)
     assert summary["recall_pct"] == summary["covered_accepted_pct"] == 50
+    assert summary["reliability"]["answers"] == [1, 2, 1]
+    assert summary["reliability"]["confidence_pct"] == pytest.approx([30, 80, 90])
+    assert summary["reliability"]["right_pct"] == [100, 50, 100]
+    assert summary["calibration_error_pct"] == pytest.approx((70 + 2 * 30 + 10) / 4)
     assert summary["curve"]["recall_pct"] == [25, 50, 75]
     assert summary["average_precision_pct"] == pytest.approx(25 * (1 + 2 / 3 + 3 / 4))
 

@@ -3,7 +3,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from pit30m_retrieval import fuse
+from pit30m_retrieval import UserError, fuse
 from pit30m_retrieval.geometry.poses import make_pose, rotation_from_yaw
 from pit30m_retrieval.localization.estimates import Estimate
 from pit30m_retrieval.localization.hypotheses import Hypotheses, Verdict
@@ -21,17 +21,36 @@ def estimate(sensor, *places, sigma_m=0.05, confidence=0.0, yaw_deg=30.0):
 
 
 def test_the_camera_settles_what_the_lidar_finds_ambiguous():
-    lidar = estimate("lidar", (500, 0.81), (100.02, 0.8))
+    lidar = estimate("lidar", (500, 0.81), (100.02, 0.8), confidence=0.45)
     camera = estimate("image", (100.3, 0.6), (900, 0.1), sigma_m=0.2, confidence=0.7)
     fused = fuse(lidar, camera)
-    assert (fused.x, fused.y, fused.match_index) == (100.02, 4.48e6, 11)  # the more precise pose
-    assert fused.accepted and fused.confidence == pytest.approx(0.7)
+    assert (fused.x, fused.y, fused.match_index) == pytest.approx((100.0365, 4.48e6, 11), abs=1e-4)
+    assert fused.accepted and fused.confidence > 0.8
 
 
-def test_a_stronger_but_vaguer_fit_nearby_does_not_silence_the_precise_one():
+@pytest.mark.parametrize(("camera_x", "x", "variance"), [(101, 100.1, 0.009), (103, 100, 0.01)])
+def test_poses_are_weighted_by_inverse_variance_unless_they_defy_it(camera_x, x, variance):
     lidar = estimate("lidar", (100, 0.48), sigma_m=0.1, confidence=0.95)
-    camera = estimate("image", (101.15, 0.8), sigma_m=0.3, confidence=0.75)
-    assert fuse(lidar, camera).x == 100
+    camera = estimate("image", (camera_x, 0.8), sigma_m=0.3, confidence=0.75)
+    fused = fuse([lidar, camera])
+    assert (fused.x, fused.covariance[0, 0]) == pytest.approx((x, variance))
+
+
+def test_each_sensor_fixes_the_direction_that_it_knows():
+    along_a_hedge = estimate("lidar", (102, 0.9), confidence=0.9, yaw_deg=30)
+    along_a_hedge.hypotheses.covariance[0, 0, 0] = 100
+    camera = estimate("image", (100, 0.9), sigma_m=0.5, confidence=0.9, yaw_deg=31.01)
+    camera.hypotheses.T_world_sensor[0, 1, 3] += 1.01
+    fused = fuse(along_a_hedge, camera)
+    assert (fused.x, fused.y - 4.48e6, fused.yaw_deg) == pytest.approx(
+        (100.005, 0.01, 30.01), abs=1e-4
+    )
+
+
+@pytest.mark.parametrize("wrong", ["lidar", 3, [[]]])
+def test_what_is_no_estimate_is_refused(wrong):
+    with pytest.raises(UserError, match=r"what Localizer\.localize returns"):
+        fuse(estimate("lidar"), wrong)
 
 
 CONFIDENCES = st.floats(0.5, 0.95)
@@ -47,7 +66,7 @@ def test_agreement_is_surer_than_either_sensor_but_never_certain(of_lidar, of_ca
     assert fuse(camera, lidar).confidence == pytest.approx(fused.confidence)
 
 
-@given(CONFIDENCES)
+@given(st.floats(0.91, 0.99))
 def test_two_sure_sensors_that_disagree_are_lost_the_more_the_surer_the_other_is(of_lidar):
     lidar = estimate("lidar", (100, 0.9), confidence=of_lidar)
     doubted, denied = (
@@ -55,23 +74,25 @@ def test_two_sure_sensors_that_disagree_are_lost_the_more_the_surer_the_other_is
         for of_camera in (0.6, 0.9)
     )
     assert (doubted.x, doubted.accepted) == (denied.x, denied.accepted) == (100, False)
-    assert 0 < denied.confidence < doubted.confidence < 0.5
+    assert 0 < denied.confidence < doubted.confidence < of_lidar
 
 
 def test_resemblance_cannot_veto_a_geometric_fit():
     guess = estimate("image", (300, 0.3), sigma_m=3, confidence=0.6)
     fused = fuse(guess, estimate("lidar", (100, 0.9), confidence=0.9))
-    assert (fused.x, fused.accepted, fused.confidence) == (100, True, pytest.approx(0.9))
+    odds = 0.9 * 0.4, 0.6 * 0.1, 0.1 * 0.4  # the LiDAR is right, the camera is, neither is
+    assert (fused.x, fused.accepted) == (100, True)
+    assert fused.confidence == pytest.approx(odds[0] / sum(odds))
 
 
 def test_a_poor_fit_does_not_lend_its_pose():
-    lidar = estimate("lidar", (104, 0.02))
+    lidar = estimate("lidar", (104, 0.02), confidence=0.02)
     assert fuse(lidar, estimate("image", (100, 0.3), sigma_m=3, confidence=0.6)).x == 100
 
 
 def test_two_retrievals_meet_halfway():
-    lidar = estimate("lidar", (100, 0.3), (700, 0.29), sigma_m=3)
-    camera = estimate("image", (400, 0.3), (101, 0.28), sigma_m=3)
+    lidar = estimate("lidar", (100, 0.3), (700, 0.29), sigma_m=3, confidence=0.4)
+    camera = estimate("image", (400, 0.3), (101, 0.28), sigma_m=3, confidence=0.4)
     assert fuse(lidar, camera).x == pytest.approx(100.5)
     assert lidar.x == 100  # the inputs are left as they were
 
@@ -92,7 +113,7 @@ def test_no_sensor_gives_no_answer():
 def test_the_order_of_the_sensors_does_not_matter(seed):
     rng = np.random.default_rng(seed)
     lidar, camera = (
-        estimate(name, *rng.random((6, 2)) * [12, 1], sigma_m=sigma_m, confidence=rng.random())
+        estimate(name, *rng.random((6, 2)) * [30, 1], sigma_m=sigma_m, confidence=rng.random())
         for name, sigma_m in (("lidar", 0.05), ("image", 0.2))
     )
     first, second = fuse(lidar, camera), fuse(camera, lidar)

@@ -1,9 +1,11 @@
 import csv
 import json
+import pickle
 from dataclasses import replace
 
 import numpy as np
 import pytest
+import torch
 from PIL import Image
 
 from pit30m_retrieval import Database, Localizer, UserError
@@ -11,6 +13,7 @@ from pit30m_retrieval.datamodules.stream import LoaderSettings
 from pit30m_retrieval.frames.parsing.csv_output import write_csv
 from pit30m_retrieval.frames.splits import benchmark_frames
 from pit30m_retrieval.frames.table_io import make_table, read_table
+from pit30m_retrieval.geometry.geodesy import unproject
 from pit30m_retrieval.localization.drives import Answers
 from pit30m_retrieval.localization.predictions import prediction_columns
 from pit30m_retrieval.localization.retrieval import SearchSettings
@@ -153,3 +156,25 @@ def test_nothing_is_accepted_from_a_map_that_failed_its_test(
     assert estimate.accepted == (row["accepted"].lower() == "true") == (not failed)
     assert (estimate.problem or "") == row["problem"] == "the clouds are upside down" * failed
     assert ("upside down" in caplog.text) == failed
+
+
+def test_a_refining_localizer_pickles_and_takes_tensors(benchmark, maps):
+    localizer = Localizer.open(maps / "lidar", refine="lidar")
+    points = reading(benchmark[0].row(3), "lidar")["points"]
+    expected = localizer.localize(points=points)
+    copy = pickle.loads(pickle.dumps(localizer))
+    found = copy.localize(points=torch.tensor(points, requires_grad=True))
+    assert found.registered
+    np.testing.assert_array_equal(found.T_world_sensor, expected.T_world_sensor)
+    assert pickle.loads(pickle.dumps(found)).confidence == expected.confidence
+
+
+def test_a_fix_that_is_not_in_the_maps_coordinates_is_named(benchmark, maps):
+    localizer, frame = Localizer.open(maps / "lidar"), benchmark[0].row(0)
+    localizer.database.crs, points = "EPSG:32617", reading(frame, "lidar")
+    lat, lon = np.ravel(unproject(benchmark[0].xy[:1], "EPSG:32617"))
+    for fix in ((lat, lon), (lon, lat)):
+        with pytest.raises(UserError, match=rf"latitude and longitude.*gps=\({frame['x']:.1f}"):
+            localizer.localize(**points, gps=fix)
+    assert "far from the whole map" in localizer.localize(**points, gps=(0, 0)).problem
+    assert localizer.localize(**points, gps=(frame["x"] + 900, frame["y"])).problem is None

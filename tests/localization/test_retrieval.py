@@ -19,12 +19,6 @@ def test_more_candidates_than_frames_in_batches_of_any_size(database, count):
     assert (found.distances[:, :3] == [0, 6, 8]).all() and (found.xy == XY[2]).all()
 
 
-def test_confidence_compares_with_the_best_candidate_from_another_place(database):
-    found = retrieve(database, "lidar", np.array([[0], [3], [4.75]]), None, SearchSettings())
-    assert found.confidence == pytest.approx([1, 1 - 1 / 5, 1 - 2.75 / 3.25])
-    assert found.accepted.tolist() == [True, True, False]
-
-
 @pytest.mark.parametrize(
     ("when_empty", "outcome", "match"),
     [("miss", "empty_neighbourhood", -1), ("global", "global_fallback", 2)],
@@ -39,4 +33,5 @@ def test_an_empty_neighbourhood_has_a_counted_outcome(database, when_empty, outc
         assert not found.accepted[1:].any()
     else:
         assert (found.xy[1:] == XY[2]).all()
-        assert found.accepted[1:].all()
+        searched = retrieve(database, "lidar", np.full((2, 1), 8.0), None, SearchSettings())
+        assert found.confidence[1:] == pytest.approx(searched.confidence)

@@ -81,11 +81,24 @@ def test_a_refined_run_is_described_with_its_settings_and_poses():
 def test_the_curves_by_hand():
     candidates_m = [[1, 9, 9], [9, 2, 9], [9, 9, 3], [INF, INF, INF]]
     evaluation = make_evaluation([1, 9, 9, INF], gps_m=[4, 6, 6, 6], candidates_m=candidates_m)
-    distance, recall, _ = analyse(benchmark_of(evaluation)).accuracy_charts
+    distance, recall, *_ = analyse(benchmark_of(evaluation)).accuracy_charts
     at = {s.label: np.interp([0.5, 1, 5, 25], s.x, s.y).tolist() for s in distance.series}
     assert at == {"net": [0, 25, 25, 75], "GPS alone": [0, 0, 25, 100], "Ceiling": [100] * 4}
     shares = {series.label: series.y.tolist() for series in recall.series}
     assert shares == {"net": [25, 50, 75], "GPS alone": [25, 25], "Ceiling": [100, 100]}
+
+
+def test_the_reliability_diagram_by_hand_and_results_saved_without_it():
+    evaluation = make_evaluation([0.25] * 5 + [9] * 6 + [1])  # confidences 0.8, 0.1 and 0.5
+
+    def charts():
+        return {chart.name: chart for chart in analyse(benchmark_of(evaluation)).accuracy_charts}
+
+    drawn = charts()["reliability"].series[0]
+    assert [*drawn.x, *drawn.y] == pytest.approx([10, 80, 0, 100])
+    for key in ("reliability", "calibration_error_pct", "right_accepted_pct"):
+        del evaluation.metrics["confidence"][key]
+    assert "confidence" in charts() and "reliability" not in charts()
 
 
 def test_each_query_has_the_first_outcome_that_fits():

@@ -12,6 +12,7 @@ from pit30m_retrieval.report.analysis.results import GPS_ALONE
 from pit30m_retrieval.report.analysis.scales import log_steps, round_steps
 
 _MAX_DOTS = 1500
+_FEWEST_IN_BIN = 5  # the share right among fewer answers is noise
 _DOT_RANGE_M = (0.01, 1e5)
 
 
@@ -46,7 +47,8 @@ class Chart:
 
 def accuracy_charts(benchmark: Benchmark) -> list[Chart]:
     focus, *others = benchmark.subsets
-    charts = [_by_distance(benchmark, focus), _by_rank(benchmark, focus), _confidence(benchmark)]
+    charts = [_by_distance(benchmark, focus), _by_rank(benchmark, focus)]
+    charts += [_confidence(benchmark), _reliability(benchmark)]
     for subset in others:
         charts += [replace(by(benchmark, subset), folded=True) for by in (_by_distance, _by_rank)]
     return [chart for chart in charts if chart.series]
@@ -110,6 +112,24 @@ def _confidence(benchmark: Benchmark) -> Chart:
     subtitle = f"An answer within {benchmark.first.match_radius_m:g} m is right"
     axes = _percent_axis("Recall (%)"), _percent_axis("Precision (%)", series)
     return Chart("confidence", "Accepting the most confident answers", subtitle, *axes, series)
+
+
+def _reliability(benchmark: Benchmark) -> Chart:
+    """Results that were saved before confidence was a probability have no bins."""
+    series = []
+    for method in benchmark.methods:
+        confidence = method.run.metrics["confidence"]
+        if (bins := confidence.get("reliability")) and bins["answers"]:
+            shown = np.array(bins["answers"]) >= min(_FEWEST_IN_BIN, max(bins["answers"]))
+            label = f"{method.name} (off by {confidence['calibration_error_pct']:.1f} points)"
+            stated, right = (np.array(bins[k])[shown] for k in ("confidence_pct", "right_pct"))
+            series.append(Series(label, stated, right, method.colour, "marked"))
+    if series:
+        ends = np.array([0, 100])
+        series.append(Series("Calibrated", ends, ends, palette.MUTED, "dotted"))
+    subtitle = f"Answers by confidence; right within {benchmark.first.match_radius_m:g} m"
+    axes = _percent_axis("Confidence (%)"), _percent_axis("Right (%)")
+    return Chart("reliability", "Reliability of the confidence", subtitle, *axes, series)
 
 
 def _against_gps(benchmark: Benchmark, gps_m: np.ndarray) -> Iterator[Chart]:

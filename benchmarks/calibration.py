@@ -1,0 +1,109 @@
+"""Fit the confidence of plain retrieval, and check it on each recording left out in turn.
+
+    python benchmarks/calibration.py DATA [--cache FOLDER]
+
+Besides each set as it is, the fit sees it with a third of the map cut out, with every third map
+frame only, and with a simulated GPS fix. The last line is the model for `resemblance.py`.
+"""
+
+import argparse
+from collections import Counter
+from collections.abc import Iterator
+from dataclasses import dataclass
+from pathlib import Path
+from tempfile import TemporaryDirectory
+
+import numpy as np
+from real_sets import RealSet, load_sets
+
+from pit30m_retrieval import Database
+from pit30m_retrieval.database.database import SearchHits
+from pit30m_retrieval.evaluation.metrics import percent
+from pit30m_retrieval.localization.probability import Logistic, calibration_error
+from pit30m_retrieval.localization.resemblance import JUDGED_CANDIDATES, RIGHT_PLACE
+from pit30m_retrieval.localization.retrieval import SearchSettings, resemblance
+
+CHI_SQUARED_95 = 5.99
+
+
+@dataclass(frozen=True)
+class Trial:
+    real: RealSet
+    variant: str
+    features: dict[str, np.ndarray]
+    right: np.ndarray
+    in_ellipse: np.ndarray
+
+    @property
+    def recording(self) -> str:
+        return self.real.name.split("/")[0]
+
+
+def trials(real: RealSet) -> Iterator[Trial]:
+    rows, rng = np.arange(len(real.map_frames)), np.random.default_rng(0)
+    maps = {"whole": rows, "cut": rows[rows * 6 // len(rows) % 3 != 1], "thinned": rows[::3]}
+    for name, kept in maps.items():
+        with TemporaryDirectory() as folder:
+            xy = real.map_frames.xy[kept]
+            database = Database.from_arrays(Path(folder, "map"), real.map_descriptors[kept], xy)
+            yield search(real, name, database, None, np.inf)
+            for radii in (1, 4) if name == "whole" else ():
+                radius_m = radii * real.radius_m
+                fixes = rng.normal(real.queries.xy, radius_m / 5)
+                yield search(real, f"gps {radii}", database, fixes, radius_m)
+
+
+def search(
+    real: RealSet, variant: str, database: Database, fixes: np.ndarray | None, radius_m: float
+) -> Trial:
+    hits = database.search(real.descriptors, JUDGED_CANDIDATES, fixes, radius_m)
+    some = hits.indices[:, 0] >= 0
+    hits, radii_m = (
+        SearchHits(hits.indices[some], hits.distances[some]),
+        np.full(some.sum(), radius_m),
+    )
+    found = resemblance(database, real.descriptors[some], hits, radii_m, SearchSettings())
+    errors = found.positions[:, 0] - real.queries.xy[some]
+    limit_m = max(real.radius_m, found.place_m) if variant == "thinned" else real.radius_m
+    squared = np.einsum("qi,qij,qj->q", errors, np.linalg.inv(found.covariance_xy()), errors)
+    right = np.linalg.norm(errors, axis=1) <= limit_m
+    return Trial(real, variant, found.features(), right, squared <= CHI_SQUARED_95)
+
+
+def fit(given: list[Trial]) -> Logistic:
+    """Every trial counts alike, but a recording only by the root of its number of trials."""
+    counts = Counter(one.recording for one in given)
+    weights = [np.full(len(t.right), counts[t.recording] ** -0.5 / len(t.right)) for t in given]
+    features = {n: np.concatenate([one.features[n] for one in given]) for n in given[0].features}
+    right = np.concatenate([one.right for one in given])
+    return Logistic.fit(features, right, np.concatenate(weights))
+
+
+def describe(trial: Trial, model: Logistic) -> str:
+    confidence = model.probability(trial.features)
+    accepted = confidence >= SearchSettings().min_confidence
+    figures = percent(trial.right[accepted]), percent(accepted[trial.right])
+    error = 100 * calibration_error(confidence, trial.right)
+    return " | ".join(f"{np.nan if one is None else one:.1f}" for one in (*figures, error))
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
+    parser.add_argument("data", type=Path)
+    parser.add_argument("--cache", type=Path, default=Path("outputs/descriptors"))
+    parser.add_argument("--variant", default="whole", help="or cut, thinned, 'gps 1', 'gps 4'")
+    options = parser.parse_args()
+    everything = [one for real in load_sets(options.data, options.cache) for one in trials(real)]
+    columns = "accepted are right | right are accepted | calibration error"
+    print(f"| Set | Encoder | Right | In 95% ellipse | Left out: {columns} | Shipped: {columns} |")
+    for trial in (one for one in everything if one.variant == options.variant):
+        model = fit([one for one in everything if one.recording != trial.recording])
+        shares = f"{percent(trial.right):.1f} | {percent(trial.in_ellipse[trial.right]):.1f}"
+        checks = f"{describe(trial, model)} | {describe(trial, RIGHT_PLACE)}"
+        print(f"| {trial.real.name} | {trial.real.encoder} | {shares} | {checks} |")
+    model = fit(everything)
+    print(round(model.bias, 2), {name: round(value, 2) for name, value in model.weights.items()})
+
+
+if __name__ == "__main__":
+    main()
