@@ -10,9 +10,10 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from pit30m_retrieval.database.database import Database, SearchHits
-from pit30m_retrieval.datamodules.views.source import View, ViewSettings, ViewSource, spacing_m
+from pit30m_retrieval.datamodules.views.source import View, ViewSettings, ViewSource
 from pit30m_retrieval.frames.loading import UnreadableFrameError
 from pit30m_retrieval.localization.localizer import Localizer
+from pit30m_retrieval.localization.map_scale import scale_of
 from pit30m_retrieval.localization.probability import calibration_error
 from pit30m_retrieval.mapping.checking.outcome import MapCheck
 from pit30m_retrieval.mapping.map_check import read_map_check, write_map_check
@@ -22,7 +23,6 @@ log = logging.getLogger(__name__)
 _VIEWS = 60
 _OFF_MAP_ONE_IN = 3
 _RUN_FRAMES = 16  # around each view's own, from which a narrow sensor's view is filled in
-_SMALLEST_PLACE_M, _PLACE_SPACINGS = 5.0, 2.5  # as in benchmarks: 5 m, or two frames
 _GAP_PLACES = 4  # the radius of a stretch that is left out
 _MAX_LEFT_OUT = 2000
 _MIN_WRONG, _MAX_WRONG_SHARE = 3, 0.05  # fewer may be chance in so small a sample
@@ -53,7 +53,7 @@ def check_confidence(localizer: Localizer, views: int = _VIEWS, seed: int = 0) -
     nearby = np.unique((rows[:, None] + np.arange(_RUN_FRAMES) - _RUN_FRAMES // 2).clip(0))
     nearby = nearby[nearby < len(database)]
     source = ViewSource(database.frames_at(nearby), localizer.sensor, ViewSettings())
-    place_m = max(_SMALLEST_PLACE_M, _PLACE_SPACINGS * spacing_m(source.frames))
+    place_m = scale_of(database).place_m
     blinkered = copy.copy(localizer)
     blinkered.database = partial = _PartOfMap(database.path, database.manifest)
     reading = "image" if localizer.sensor == "image" else "points"
