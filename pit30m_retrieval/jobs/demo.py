@@ -10,6 +10,12 @@ from pit30m_retrieval.config.composing import Request
 from pit30m_retrieval.config.record import write_config
 from pit30m_retrieval.datamodules.encoding import frame_sampler
 from pit30m_retrieval.evaluation.scoring import Scores
+from pit30m_retrieval.files.results import (
+    check_city,
+    check_results,
+    remove_results,
+    remove_unlisted_frames,
+)
 from pit30m_retrieval.frames.splits import map_frames
 from pit30m_retrieval.frames.table import FrameTable
 from pit30m_retrieval.frames.table_io import read_table
@@ -42,6 +48,9 @@ class DemoJob(Settings):
 
 def run(job: DemoJob) -> tuple[dict[str, Scores], Path]:
     """Each variant's scores, and the report that compares them."""
+    made = ("best.ckpt", "last.ckpt", "settings.json", "map/manifest.json")
+    check_city(job.output_dir, "demo", "city", [f"{s}/{name}" for s in _SENSORS for name in made])
+    check_results(job.output_dir, "demo")
     log.info("== Driving through a synthetic city")
     city = generate_city(
         job.output_dir / "city",
@@ -50,6 +59,8 @@ def run(job: DemoJob) -> tuple[dict[str, Scores], Path]:
         query_spacing_m=_QUERY_SPACING_M,
         route_length_m=job.route_length_m,
     )
+    remove_unlisted_frames(city)
+    remove_results(job.output_dir, "demo")
     write_config(job.output_dir, "demo", job)
     table = read_table(city)
     results = {}

@@ -15,6 +15,7 @@ from pit30m_retrieval.errors import UserError
 from pit30m_retrieval.evaluation.evaluate import check_benchmark
 from pit30m_retrieval.evaluation.metrics import MetricSettings
 from pit30m_retrieval.evaluation.scoring import Scores
+from pit30m_retrieval.files.results import PAGE, check_results, remove_results
 from pit30m_retrieval.frames.splits import benchmark_frames
 from pit30m_retrieval.frames.table import FrameTable
 from pit30m_retrieval.jobs.evaluate import EvalJob, evaluate_and_save
@@ -113,16 +114,24 @@ def run(job: TrainJob) -> TrainingResult:
 
 
 def _in_own_folder(job: TrainJob) -> TrainingResult:
+    for mode in job.test_searches:
+        check_results(job.test_folder(mode), "eval", PAGE)
     with claim_folder(job.output_dir):
         return _train_and_test(job)
+
+
+def _begin(job: TrainJob) -> None:
+    write_config(job.output_dir, "train", job)
+    if job.overwrite:  # these scored the checkpoint that is replaced
+        for mode in ("global", "gps"):
+            remove_results(job.test_folder(mode), "eval")
 
 
 def _train_and_test(job: TrainJob) -> TrainingResult:
     table, split = job.data.read(), job.data.split
     for mode in job.test_searches:  # refuse now, not after days of training
         check_benchmark(benchmark_frames(table, split)[1], SearchSettings(mode=mode), job.metrics)
-    record = partial(write_config, job.output_dir, "train", job)
-    trained = train(table, job, job.output_dir, job.overwrite, record, split)
+    trained = train(table, job, job.output_dir, job.overwrite, partial(_begin, job), split)
     if not job.trainer.fast_dev_run:
         log.info("The best validation was at step %d: %s", trained.best_step, trained.best)
     tests: dict[str, Scores] = {}
