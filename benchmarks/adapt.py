@@ -47,9 +47,11 @@ def main():
         for seed in options.seeds:
             folder = options.folder / f"{name}-{seed}"
             if not (folder / "manifest.json").exists():
-                export_map(frames, folder, model=model, adapt=True, seed=seed)
+                export_map(frames, folder, model=model, adapt=True, seed=seed, check_map=False)
             encoder = Database.open(folder).attachment(ENCODER_FILE)
-            plain.append(evaluate(table, checkpoint=encoder, metrics=metrics).metrics)
+            plain.append(
+                evaluate(table, checkpoint=encoder, metrics=metrics, check_map=False).metrics
+            )
             adapted.append(evaluate(table, database=folder, metrics=metrics).metrics)
         cells = (
             mean_and_spread([list(one["all"]["method"]["within_pct"].values()) for one in results])

@@ -1,6 +1,7 @@
 defaults:
   - _run
   - _self_
+  - data/_common
   - data: table
   - search: global
   - _hydra

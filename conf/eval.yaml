@@ -4,6 +4,7 @@ defaults:
   - _metrics
   - _report
   - _self_
+  - data/_common
   - data: table
   - model: null
   - search: global
@@ -15,6 +16,7 @@ defaults:
 checkpoint: null
 database: null
 adapt: false  # learn the map's descriptors from views of its frames, as export does
+check_map: true  # test the map's frames against their poses; a map that fails accepts no answer
 output_dir: outputs/eval
 seed: 0  # for what a model= fits on the map, and for the views of adapt=true
 protocol: auto  # map; or run_pairs, PointNetVLAD's AR@1, which auto takes for the Oxford benchmark

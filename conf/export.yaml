@@ -1,6 +1,7 @@
 defaults:
   - _run
   - _self_
+  - data/_common
   - data: table
   - model: null
   - refine: none
@@ -14,6 +15,7 @@ overwrite: false
 append: false  # add the frames to the map in output_dir, with its encoder and dtype
 verify: false  # check every file of the map at the end; without data.path, do nothing else
 adapt: false  # learn the descriptors from views of the map's frames; it embeds 16 times as much
+check_map: true  # test the frames against their poses, and the confidence on views of the map
 dtype: float32  # float16 halves the database
 index: auto  # for global search: auto (by size), exact (none), or a FAISS factory string
 shards: 1  # jobs that share this export; the last to end stores the map

@@ -2,6 +2,7 @@ defaults:
   - _run
   - _localizing
   - _self_
+  - data/_common
   - data: table
   - search: global
   - refine: none

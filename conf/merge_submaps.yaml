@@ -1,6 +1,7 @@
 defaults:
   - _run
   - _self_
+  - data/_common
   - data: table
   - model: null
   - refine: null  # that of the encoder's sensor; none compares the submaps and merges nothing

@@ -3,6 +3,7 @@ defaults:
   - _run
   - _metrics
   - _self_
+  - data/_common
   - data: table
   - model: resnet50
   - loss: triplet

@@ -37,7 +37,7 @@ from pit30m_retrieval.localization.retrieval import SearchSettings
 from pit30m_retrieval.localization.settings import LocalizingSettings
 from pit30m_retrieval.mapping.adaptation.storing import is_adapted
 from pit30m_retrieval.mapping.encoders import Checkpoint, load_or_fit_encoder
-from pit30m_retrieval.mapping.temporary import TemporaryMaps
+from pit30m_retrieval.mapping.temporary import MapRecipe, TemporaryMaps
 from pit30m_retrieval.models.encoder import Encoder
 from pit30m_retrieval.settings import FROM_CONF, OneOrMore, require_one_of
 
@@ -47,6 +47,7 @@ class EvalSettings(LocalizingSettings, conf="eval"):
     model: dict[str, Any] | None = None
     seed: NonNegativeInt = FROM_CONF
     adapt: bool = FROM_CONF
+    check_map: bool = FROM_CONF
     metrics: MetricSettings = MetricSettings()
     protocol: Literal["auto", "map", "run_pairs"] = FROM_CONF
 
@@ -122,7 +123,8 @@ def _against_table(
     exported = []
     for encoder in encoders:
         frames = map_frames.take(map_frames.filled(encoder.sensor)) if fusing else map_frames
-        database = maps.export(encoder, frames, settings.loader, settings.adapt, settings.seed)
+        recipe = MapRecipe(settings.adapt, settings.seed, settings.check_map)
+        database = maps.export(encoder, frames, settings.loader, recipe)
         exported.append((database, encoder))
     evaluation = _localize_and_score(settings.localizers(exported), queries, settings)
     if evaluation and not fusing:

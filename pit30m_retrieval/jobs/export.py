@@ -6,7 +6,7 @@ from typing import Any, Literal
 
 from pydantic import NonNegativeInt, PositiveInt
 
-from pit30m_retrieval.config.record import remove_later_steps, write_config
+from pit30m_retrieval.config.record import write_config
 from pit30m_retrieval.database.database import Database
 from pit30m_retrieval.database.finishing import Finishing
 from pit30m_retrieval.database.interchange.npy_descriptors import import_map
@@ -18,16 +18,25 @@ from pit30m_retrieval.errors import UserError
 from pit30m_retrieval.frames.splits import map_frames
 from pit30m_retrieval.frames.table import FrameTable
 from pit30m_retrieval.jobs.base import EncoderJob
+from pit30m_retrieval.localization.localizer import Localizer
 from pit30m_retrieval.localization.map_encoder import encoder_of
 from pit30m_retrieval.localization.refinement.choice import (
+    build_refiner,
     check_refinement,
     each_method,
     keep_geometry,
     missing_records,
+    spec_for,
 )
+from pit30m_retrieval.localization.retrieval import SearchSettings
+from pit30m_retrieval.mapping.confidence_check import with_confidence_check
 from pit30m_retrieval.mapping.export import Shard, export_map
+from pit30m_retrieval.mapping.map_check import with_map_check
 from pit30m_retrieval.models.encoder import Encoder, build_encoder
 from pit30m_retrieval.settings import UserPath, flatten, require_one_of
+
+# The confidence check should cost little beside the export, and shows nothing with fewer views.
+_FRAMES_PER_CHECKED_VIEW, _FEWEST_CHECKED_VIEWS, _MOST_CHECKED_VIEWS = 10, 10, 60
 
 
 class ExportJob(EncoderJob):
@@ -37,6 +46,7 @@ class ExportJob(EncoderJob):
     dtype: Literal["float32", "float16"]
     index: str
     adapt: bool
+    check_map: bool
     overwrite: bool
     append: bool
     verify: bool
@@ -110,33 +120,34 @@ def _export(job: ExportJob) -> Exported | None:
     return Exported(database, added, len(frames) - added)
 
 
-def _finish(job: ExportJob, database: Database) -> Database:
+def _finish(
+    job: ExportJob, frames: FrameTable, encoder: Encoder | None, database: Database
+) -> Database:
     count = len(database.manifest.segments)
-    if not job.append and count == 1:
-        remove_later_steps(job.output_dir, "export")
     write_config(job.output_dir, f"export {count}" if job.append else "export", job)
-    return keep_geometry(job.refine, database)
+    database = keep_geometry(job.refine, database)
+    if not job.check_map:
+        return database
+    database = with_map_check(database, frames)
+    views = min(len(database) // _FRAMES_PER_CHECKED_VIEW, _MOST_CHECKED_VIEWS)
+    if encoder is None or views < _FEWEST_CHECKED_VIEWS:
+        return database
+    refiner = build_refiner(spec_for(job.refine, encoder.sensor, fusing=True), database)
+    return with_confidence_check(Localizer(database, encoder, SearchSettings(), refiner), views)
 
 
 def _store(
     job: ExportJob, table: FrameTable, frames: FrameTable, base: Database | None
 ) -> Database | None:
+    encoder = _encoder(job, frames, base) if job.descriptors is None else None
     options = {name: getattr(job, name) for name in ("dtype", "overwrite", "append", "index")}
     # The map names its refinement from the start, so it never passes for one without any.
-    options["finishing"] = Finishing(missing_records(job.refine, base), partial(_finish, job))
-    if job.descriptors is None:
-        encoder, shard = _encoder(job, frames, base), Shard(job.shard, job.shards)
-        return export_map(
-            encoder,
-            frames,
-            job.output_dir,
-            job.loader,
-            shard=shard,
-            adapt=job.adapt,
-            seed=job.seed,
-            **options,
-        )
-    if ranks.rank() > 0:
+    finish = partial(_finish, job, frames, encoder)
+    options["finishing"] = Finishing(missing_records(job.refine, base), finish)
+    if encoder is not None:
+        options |= {"shard": Shard(job.shard, job.shards), "adapt": job.adapt, "seed": job.seed}
+        return export_map(encoder, frames, job.output_dir, job.loader, **options)
+    if ranks.rank() > 0 or job.descriptors is None:
         return None
     return import_map(job.descriptors, table, job.output_dir, job.data.split, **options)
 

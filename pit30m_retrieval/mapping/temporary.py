@@ -3,14 +3,22 @@
 import tempfile
 from contextlib import ExitStack
 from pathlib import Path
+from typing import NamedTuple
 
 from pit30m_retrieval.database.database import Database
 from pit30m_retrieval.datamodules.stream import LoaderSettings
 from pit30m_retrieval.distributed import ranks
 from pit30m_retrieval.frames.table import FrameTable
 from pit30m_retrieval.mapping.export import export_map
+from pit30m_retrieval.mapping.map_check import with_map_check
 from pit30m_retrieval.models.checkpoint import fingerprint
 from pit30m_retrieval.models.encoder import Encoder
+
+
+class MapRecipe(NamedTuple):
+    adapt: bool
+    seed: int
+    check: bool
 
 
 class TemporaryMaps(ExitStack):
@@ -20,14 +28,16 @@ class TemporaryMaps(ExitStack):
         """Ranks on several nodes need a `scratch` folder that all of them see."""
         super().__init__()
         self._scratch = scratch
-        self._maps: dict[tuple[str, bool, int], Database] = {}
+        self._maps: dict[tuple[str, MapRecipe], Database] = {}
 
     def export(
-        self, encoder: Encoder, frames: FrameTable, loader: LoaderSettings, adapt: bool, seed: int
+        self, encoder: Encoder, frames: FrameTable, loader: LoaderSettings, recipe: MapRecipe
     ) -> Database:
-        if (key := (fingerprint(encoder), adapt, seed)) not in self._maps:
+        if (key := (fingerprint(encoder), recipe)) not in self._maps:
             path = self.new_folder()
-            export_map(encoder, frames, path, loader, adapt=adapt, seed=seed)
+            stored = export_map(encoder, frames, path, loader, adapt=recipe.adapt, seed=recipe.seed)
+            if stored is not None and recipe.check:
+                with_map_check(stored, frames)
             ranks.barrier()  # the first rank has finished it
             self._maps[key] = Database.open(path)
         return self._maps[key]

@@ -66,6 +66,7 @@ class Validator:
                 search=self.search,
                 metrics=self.settings.metrics.model_copy(update={"gps_radii_m": ()}),
                 protocol="map",
+                check_map=False,
             )
             result = evaluate(settings, maps)
         summary = ranks.from_first_rank(result.metrics if result else {})
