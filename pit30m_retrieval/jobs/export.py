@@ -130,7 +130,8 @@ def _finish(
         return database
     database = with_map_check(database, frames)
     views = min(len(database) // _FRAMES_PER_CHECKED_VIEW, _MOST_CHECKED_VIEWS)
-    if encoder is None or views < _FEWEST_CHECKED_VIEWS:
+    # At an append, the recordings of the earlier frames may be gone.
+    if encoder is None or job.append or views < _FEWEST_CHECKED_VIEWS:
         return database
     refiner = build_refiner(spec_for(job.refine, encoder.sensor, fusing=True), database)
     return with_confidence_check(Localizer(database, encoder, SearchSettings(), refiner), views)
