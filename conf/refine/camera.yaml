@@ -6,5 +6,6 @@ matcher_weights: null  # the same, for lightglue
 device: auto  # for learned features
 keypoints: null  # in each image; null is 2000 for rootsift and 1000 for learned features
 longest_side: 1024  # larger images are scaled down to this
+mask: null  # an image that is black where the queries are to be ignored
 candidates: 25  # how many of the retrieved frames are matched
-min_confidence: 0.5  # to accept an answer
+min_confidence: 0.9  # the probability of the right place from which an answer is accepted

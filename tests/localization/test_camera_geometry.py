@@ -11,6 +11,8 @@ from pit30m_retrieval.frames.table_io import make_table
 from pit30m_retrieval.geometry.poses import invert_pose, make_pose
 from pit30m_retrieval.localization.hypotheses import Hypotheses
 from pit30m_retrieval.localization.refinement.views import pnp, registration
+from pit30m_retrieval.localization.refinement.views.confidence import pose_ceiling, pose_evidence
+from pit30m_retrieval.localization.refinement.views.decision import Finding
 from pit30m_retrieval.localization.refinement.views.features import Features, RootSift
 from pit30m_retrieval.localization.refinement.views.matching import match_nearest
 from pit30m_retrieval.localization.refinement.views.partners import CovisibleFinder
@@ -62,7 +64,9 @@ def judge(parts, frame_positions):
         np.arange(count), poses, np.full(count, 0.3), np.full(count, 3.0), np.zeros(count, bool)
     )
     fits = registration.find_fits(matches, poses, NOISE_RAD)
-    return registration.rank_by_fit(found, fits, matches)
+    ranked = registration.rank_by_fit(found, fits, matches)
+    evidence, ceiling = pose_evidence(fits, matches), pose_ceiling(fits, matches, place_m=5.0)
+    return ranked, Finding(ranked, evidence, None, ceiling).confidence
 
 
 @given(st.integers(0, 1000), st.integers(0, 40), st.integers(0, 40), st.sampled_from([0.8, 0.99]))
@@ -145,22 +149,28 @@ def test_the_pose_is_found_among_outliers_at_utm_coordinates(seed):
     np.testing.assert_allclose(ranked.T_world_sensor[0], truth, atol=0.01, rtol=0)
     assert ranked.rows.tolist() == [1, 0]
     assert ranked.registered.tolist() == [True, False]
-    assert confidence > 0.7
+    assert confidence > 0.9
 
 
-def test_the_covariance_is_that_of_repeated_trials():
+@pytest.mark.parametrize("zoom", [None, 1.0], ids=["known focal", "solved focal"])
+def test_the_covariance_is_that_of_repeated_trials_in_the_worlds_axes(zoom):
     rng = np.random.default_rng(0)
-    points = scene(rng)
+    points, turn = scene(rng), Rotation.from_rotvec([1.2, -1.2, 1.2])
     slack = 0.05 * (points - [3, 0, 0])  # seen from 3 m to the side, with 5% of error in depth
-    positions = []
+    errors = []
     for _ in range(100):
         seen = project(points, np.eye(4)) + rng.normal(0, NOISE_RAD, (80, 2))
-        mapped = points + slack * rng.normal(size=(80, 1))
-        matches = pnp.Matches(np.arange(80), seen, mapped, slack, np.zeros(80, int))
-        pose, covariance = pnp.polish(matches, np.eye(4), NOISE_RAD)
-        positions.append(pose[:3, 3])
-    ratio = np.std(positions, axis=0) / np.sqrt(np.diag(covariance))
+        mapped = turn.apply(points + slack * rng.normal(size=(80, 1)))
+        matches = pnp.Matches(np.arange(80), seen, mapped, turn.apply(slack), np.zeros(80, int))
+        start = make_pose(turn.as_matrix(), np.zeros(3))
+        pose, covariance, *_ = pnp.polish(matches, start, NOISE_RAD, zoom)
+        angles = (Rotation.from_matrix(pose[:3, :3]) * turn.inv()).as_rotvec()
+        errors.append(np.r_[pose[:3, 3], angles])
+    sigmas = np.sqrt(np.diag(covariance))
+    ratio = np.std(errors, axis=0) / sigmas
     assert ((ratio > 0.5) & (ratio < 1.3)).all()
+    correlation = covariance / np.outer(sigmas, sigmas)
+    np.testing.assert_allclose(np.corrcoef(np.transpose(errors)), correlation, atol=0.35)
 
 
 @pytest.mark.parametrize("apart_m", [3, 200], ids=["repeated facade", "twin street"])
@@ -170,8 +180,8 @@ def test_a_query_that_fits_two_places_is_not_trusted(apart_m):
     parts = [matches_of(points, seen), matches_of(points[:72] + shift, seen[:72], 1)]
     ranked, confidence = judge(parts, [0 * shift, shift])
     np.testing.assert_allclose(ranked.xy, [[0, 0], [apart_m, 0]], atol=1e-3)
-    assert confidence < 0.25
-    assert judge(parts[:1], [0 * shift])[1] > 0.85
+    assert 0.5 < confidence < 0.6
+    assert judge(parts[:1], [0 * shift])[1] > 0.99
 
 
 def test_a_pose_that_only_the_skyline_holds_is_not_trusted():
@@ -179,7 +189,7 @@ def test_a_pose_that_only_the_skyline_holds_is_not_trusted():
     ranked, confidence = judge([matches_of(points, project(points, np.eye(4)))], [np.zeros(3)])
     assert ranked.support[0] > 0.9
     assert ranked.sigma_m[0] > 2
-    assert confidence < 0.25
+    assert confidence < 0.6
 
 
 def test_inliers_are_neighbours_that_keep_their_layout_at_any_resolution():

@@ -1,34 +1,30 @@
 """Hierarchical localization (Sarlin et al. 2019): match local features, then solve PnP."""
 
 import logging
-from dataclasses import replace
 from functools import lru_cache, partial
 from pathlib import Path
-from typing import Annotated, Literal, Self
+from typing import Annotated, Any, Literal, Self
 
 from pydantic import Field, PositiveInt, model_validator
 
 from pit30m_retrieval.database.database import Database
 from pit30m_retrieval.frames.loading import load_image_with_intrinsics
 from pit30m_retrieval.localization.hypotheses import Hypotheses, Verdict
+from pit30m_retrieval.localization.map_scale import scale_of
 from pit30m_retrieval.localization.refinement.refiner import Reading, Refiner
 from pit30m_retrieval.localization.refinement.store import Geometry
-from pit30m_retrieval.localization.refinement.views import registration, verification
+from pit30m_retrieval.localization.refinement.views.decision import decide
 from pit30m_retrieval.localization.refinement.views.features import Extractor, Features, RootSift
 from pit30m_retrieval.localization.refinement.views.map_view import LAYOUT_VERSION, MapView
 from pit30m_retrieval.localization.refinement.views.matching import Matcher, match_nearest
+from pit30m_retrieval.localization.refinement.views.overlay import masked, read_mask
 from pit30m_retrieval.localization.refinement.views.partners import CovisibleFinder, can_triangulate
 from pit30m_retrieval.localization.refinement.views.triangulation import Depths, triangulate
-from pit30m_retrieval.settings import FROM_CONF, Settings, Share
+from pit30m_retrieval.settings import FROM_CONF, Settings, Share, UserPath
 
 log = logging.getLogger(__name__)
 
 _CACHED_IMAGES = 512
-_TRUST_AFTER_FAILURE = 0.3  # in matches for which no pose could be found
-_NO_INTRINSICS = (
-    "a query has no intrinsics, so refine=camera only re-ranks by inliers; "
-    "a pose needs fx, fy, cx and cy, and a map with 6-DoF poses"
-)
 _NO_MAP_POINTS = (
     "the retrieved frames have no 3D points, so refine=camera only re-ranks by inliers; "
     "a pose needs overlapping map frames with fx, fy, cx, cy and qx, qy, qz, qw"
@@ -43,6 +39,7 @@ class RefinerSettings(Settings, conf="refine/camera"):
     device: str = FROM_CONF
     keypoints: Annotated[int | None, Field(ge=16, le=16384)] = FROM_CONF
     longest_side: Annotated[int, Field(ge=64, le=4096)] = FROM_CONF
+    mask: UserPath | None = FROM_CONF
     candidates: PositiveInt = FROM_CONF
     min_confidence: Share = FROM_CONF
 
@@ -60,17 +57,22 @@ class CameraRefiner(Refiner):
 
     def __init__(self, database: Database, settings: RefinerSettings) -> None:
         self.settings = settings
-        self._extract, learned_matcher = _extractor_and_matcher(settings)
-        self._match_nearest = partial(match_nearest, max_ratio=self._extract.max_ratio)
-        self._match = learned_matcher or self._match_nearest
+        self._mask = None if settings.mask is None else read_mask(settings.mask)
+        self.extract, learned_matcher = _extractor_and_matcher(settings)
+        self._match_nearest = partial(match_nearest, max_ratio=self.extract.max_ratio)
+        self.match = learned_matcher or self._match_nearest
         self._partners = CovisibleFinder(database)
         self._features_of = lru_cache(_CACHED_IMAGES)(self._read_features)
         self._has_warned = False
-        sizes = f"{self._extract.keypoints}-{settings.longest_side}"
-        super().__init__(database, f"camera{LAYOUT_VERSION}-{self._extract.name}-{sizes}")
+        sizes = f"{self.extract.keypoints}-{settings.longest_side}"
+        super().__init__(database, f"camera{LAYOUT_VERSION}-{self.extract.name}-{sizes}")
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        """Pickle as a recipe: the copy loads its own networks, and starts with empty caches."""
+        return type(self), (self.geometry.database, self.settings)
 
     def build_geometry(self, row: int) -> Geometry:
-        features, spare = self._features_of(row), self._extract.keypoints
+        features, spare = self._features_of(row), self.extract.keypoints
         if not can_triangulate(self.database.frames_at([row]))[0]:
             return MapView(features, Depths.unknown(len(features))).pack(spare)
         partners = self._partners.around(row)
@@ -78,29 +80,22 @@ class CameraRefiner(Refiner):
         return MapView(features, depths).pack(spare // 2)
 
     def refine(self, reading: Reading, retrieved: Hypotheses) -> Verdict:
-        query = self._extract(reading.values, reading.intrinsics)
+        query = self.extract(reading.values, reading.intrinsics)
+        if self._mask is not None:  # a match has two ends, so the map needs no mask
+            query = masked(query, self._mask)
         rows = retrieved.rows[: self.settings.candidates]
         views = [MapView.unpack(self.geometry[row]) for row in rows]
-        pairs = [self._match(query, view.features) for view in views]
-        has_points = any(view.depths.known.any() for view in views)
-        if registrable := query.calibrated and has_points:
-            poses = retrieved.T_world_sensor[: len(views)]
-            matches = registration.lift_matches(query, views, pairs, poses)
-            if fits := registration.find_fits(matches, poses, query.noise_rad):
-                return self._verdict(*registration.rank_by_fit(retrieved, fits, matches))
-        elif not self._has_warned:
+        if not self._has_warned and not any(view.depths.known.any() for view in views):
             self._has_warned = True
-            log.warning(_NO_MAP_POINTS if query.calibrated else _NO_INTRINSICS)
-        features = [view.features for view in views]
-        ranked, confidence = verification.rank_by_inliers(retrieved, query, features, pairs)
-        trust = _TRUST_AFTER_FAILURE if registrable else 1.0
-        return self._verdict(replace(ranked, support=trust * ranked.support), trust * confidence)
-
-    def _verdict(self, hypotheses: Hypotheses, confidence: float) -> Verdict:
-        return Verdict(hypotheses, confidence, confidence >= self.settings.min_confidence)
+            log.warning(_NO_MAP_POINTS)
+        pairs = [self.match(query, view.features) for view in views]
+        found = decide(query, views, pairs, retrieved, scale_of(self.database).place_m)
+        confidence = found.confidence if len(query) else 0.0
+        accepted = found.is_acceptable and confidence >= self.settings.min_confidence
+        return Verdict(found.hypotheses, confidence, accepted, found.problem)
 
     def _read_features(self, row: int) -> Features:
-        return self._extract(*load_image_with_intrinsics(self.database.frames_at([row]).row(0)))
+        return self.extract(*load_image_with_intrinsics(self.database.frames_at([row]).row(0)))
 
 
 def _extractor_and_matcher(settings: RefinerSettings) -> tuple[Extractor, Matcher | None]:

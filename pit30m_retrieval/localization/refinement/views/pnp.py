@@ -1,7 +1,7 @@
 """A camera's pose, and how well it is pinned down, from rays matched to map points."""
 
 from dataclasses import dataclass, fields
-from typing import Self
+from typing import NamedTuple, Self
 
 import numpy as np
 import poselib
@@ -13,6 +13,7 @@ INLIER_SIGMAS = 3.0
 _UNIT_CAMERA = {"model": "SIMPLE_PINHOLE", "width": 2, "height": 2, "params": [1.0, 0.0, 0.0]}
 _RANSAC = {"min_iterations": 50, "max_iterations": 1500, "success_prob": 0.999, "seed": 0}
 _MAX_RANSAC_MATCHES = 600
+_MAX_ZOOM_SAMPLES, _ZOOM_BATCH = 400, 40
 _POLISH_STEPS = 5
 
 
@@ -38,7 +39,7 @@ class Matches:
 
 def find_pose(matches: Matches, noise_rad: float) -> np.ndarray | None:
     """`T_world_camera` by RANSAC. The same matches give the same pose."""
-    some = matches.take(np.arange(0, len(matches), 1 + len(matches) // _MAX_RANSAC_MATCHES))
+    some = _thinned(matches, _MAX_RANSAC_MATCHES)
     centre = np.median(some.points, axis=0)
     options = {**_RANSAC, "max_reproj_error": INLIER_SIGMAS * noise_rad}
     pose, report = poselib.estimate_absolute_pose(
@@ -49,44 +50,104 @@ def find_pose(matches: Matches, noise_rad: float) -> np.ndarray | None:
     return make_pose(pose.R.T, centre - pose.R.T @ pose.t)
 
 
-def misfit(matches: Matches, T_world_camera: np.ndarray, noise_rad: float) -> np.ndarray:
+def find_pose_and_zoom(
+    matches: Matches, noise_rad: float, zooms: tuple[float, float]
+) -> tuple[np.ndarray, float] | None:
+    """As `find_pose`, with the factor on the focal length, which must lie within `zooms`.
+
+    poselib has the four-point solver, but no RANSAC around it.
+    """
+    some = _thinned(matches, _MAX_RANSAC_MATCHES // 3)
+    centre = np.median(some.points, axis=0)
+    points = np.column_stack([some.points - centre, np.ones(len(some))])
+    rng = np.random.default_rng(0)
+    best, most = None, 4
+    for tried in range(0, _MAX_ZOOM_SAMPLES, _ZOOM_BATCH):
+        if (1 - (most / len(some)) ** 4) ** tried < 1 - _RANSAC["success_prob"]:
+            break
+        solutions = [
+            (pose.Rt, zoom)
+            for four in rng.integers(len(some), size=(_ZOOM_BATCH, 4))
+            for pose, zoom in zip(
+                *poselib.p4pf(some.seen[four], points[four, :3], True), strict=True
+            )
+            if zooms[0] < zoom < zooms[1]
+        ]
+        if not solutions:
+            continue
+        x, y, z = np.moveaxis(
+            [[[zoom], [zoom], [1]] * Rt for Rt, zoom in solutions] @ points.T, 1, 0
+        )
+        squared = (x - z * some.seen[:, 0]) ** 2 + (y - z * some.seen[:, 1]) ** 2
+        counts = ((squared < (INLIER_SIGMAS * noise_rad * z) ** 2) & (z > 0)).sum(axis=1)
+        if counts.max() > most:
+            best, most = solutions[counts.argmax()], counts.max()
+    if best is None:
+        return None
+    (R, t), zoom = np.split(best[0], [3], axis=1), best[1]
+    return make_pose(R.T, centre - R.T @ t[:, 0]), zoom
+
+
+def misfit(
+    matches: Matches, T_world_camera: np.ndarray, noise_rad: float, zoom: float = 1.0
+) -> np.ndarray:
     """(M,) reprojection errors in sigmas; infinite behind the camera."""
     local = (matches.points - T_world_camera[:3, 3]) @ T_world_camera[:3, :3]
     depth = np.maximum(local[:, 2:], 1e-9)
-    error = np.linalg.norm(local[:, :2] / depth - matches.seen, axis=1)
+    error = np.linalg.norm(zoom * local[:, :2] / depth - matches.seen, axis=1)
     return np.where(local[:, 2] > 1e-9, error / noise_rad, np.inf)
 
 
+class Polished(NamedTuple):
+    T_world_camera: np.ndarray
+    covariance: np.ndarray  # (6, 6) as in `Hypotheses`, if the matches' errors were independent
+    zoom: float
+    zoom_sigma: float  # as a share of it
+
+
 def polish(
-    matches: Matches, T_world_camera: np.ndarray, noise_rad: float
-) -> tuple[np.ndarray, np.ndarray]:
-    """The pose by robust Gauss-Newton, and the (3, 3) covariance of its position.
+    matches: Matches, T_world_camera: np.ndarray, noise_rad: float, zoom: float | None = None
+) -> Polished:
+    """Robust Gauss-Newton. Given a `zoom` to start from, it solves for the focal length too.
 
     Unlike poselib's own refinement, it trusts a point less along the ray that it was seen on.
     """
     rotation, position = T_world_camera[:3, :3], T_world_camera[:3, 3]
     share = 1 / np.bincount(matches.spots)[matches.spots]  # a spot is one measurement
+    prior = np.diag([*[1e-6] * 6, 1e12 if zoom is None else 1.0])
+    zoom = zoom or 1.0
     for _ in range(_POLISH_STEPS):
         local, slack = (matches.points - position) @ rotation, matches.slack @ rotation
         nearness = 1 / np.maximum(local[:, 2], 1e-3)
         projected = local[:, :2] * nearness[:, None]
-        x, y = projected.T
+        (x, y), (u, v) = projected.T, matches.seen.T / zoom
         zero = np.zeros(len(matches))
-        # How the projection moves with a turn and a step of the camera, and then the residual.
+        # How the projection moves with a step, a turn and a zoom, and then the residual.
         rows = np.array(
             [
-                [x * y, -1 - x * x, y, -nearness, zero, x * nearness, matches.seen[:, 0] - x],
-                [1 + y * y, -x * y, -x, zero, -nearness, y * nearness, matches.seen[:, 1] - y],
+                [-nearness, zero, x * nearness, x * y, -1 - x * x, y, x, u - x],
+                [zero, -nearness, y * nearness, 1 + y * y, -x * y, -x, y, v - y],
             ]
         )
-        smear = (slack[:, :2] - projected * slack[:, 2:]).T * nearness / noise_rad
+        smear = (slack[:, :2] - projected * slack[:, 2:]).T * nearness * zoom / noise_rad
         stretch = np.sqrt(1 + (smear**2).sum(axis=0))
         along = (smear[:, None] * rows).sum(axis=0) / (stretch * (stretch + 1))
-        rows = (rows - smear[:, None] * along) / noise_rad
-        rows *= np.sqrt(share / (1 + (rows[:, 6] ** 2).sum(axis=0)))  # Cauchy's weights
+        rows = (rows - smear[:, None] * along) * zoom / noise_rad
+        rows *= np.sqrt(share / (1 + (rows[:, 7] ** 2).sum(axis=0)))  # Cauchy's weights
         normal = rows[0] @ rows[0].T + rows[1] @ rows[1].T
-        covariance = np.linalg.inv(normal[:6, :6] + 1e-6 * np.eye(6))
-        step = covariance @ normal[:6, 6]
-        position = position + rotation @ step[3:]
-        rotation = rotation @ Rotation.from_rotvec(step[:3]).as_matrix()
-    return make_pose(rotation, position), rotation @ covariance[3:, 3:] @ rotation.T
+        covariance = np.linalg.inv(normal[:7, :7] + prior)
+        step = covariance @ normal[:7, 7]
+        position = position + rotation @ step[:3]
+        rotation = rotation @ Rotation.from_rotvec(step[3:6]).as_matrix()
+        zoom *= float(np.exp(np.clip(step[6], -1, 1)))
+    to_world = np.kron(np.eye(2), rotation)
+    return Polished(
+        make_pose(rotation, position),
+        to_world @ covariance[:6, :6] @ to_world.T,
+        zoom,
+        float(np.sqrt(abs(covariance[6, 6]))),
+    )
+
+
+def _thinned(matches: Matches, most: int) -> Matches:
+    return matches.take(np.arange(0, len(matches), 1 + len(matches) // most))

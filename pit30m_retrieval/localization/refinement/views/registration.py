@@ -1,4 +1,4 @@
-"""Every pose that the matches to the candidate frames support, and how sure the best one is."""
+"""Every pose that the matches to the candidate frames support, and how exact it is."""
 
 from dataclasses import dataclass
 
@@ -18,9 +18,12 @@ from pit30m_retrieval.localization.refinement.views.pnp import (
 MIN_INLIERS = 7
 _MAX_ATTEMPTS = 5
 _MIN_RIVAL_SHARE = 0.25
-_NEAR_SIGMAS = 2 * INLIER_SIGMAS
+NEAR_SIGMAS = 2 * INLIER_SIGMAS
 _UNREGISTERED_SHARE = 0.1  # of its support stays with a frame that fits no pose
 _MAP_ERROR_SHARE = 0.003  # of the scene's depth; all points share it, so it does not average out
+# Large misfits come from the map's poses and lens, whose errors do not average out either. In
+# benchmarks/camera_confidence.py, a pose's error grows with about the square of the median misfit.
+_WIDENING = 3.0
 
 
 @dataclass(frozen=True)
@@ -28,7 +31,7 @@ class Fit:
     T_world_camera: np.ndarray
     inliers: int  # distinct spots in the query
     agreeing: np.ndarray  # (M,) mask of the matches
-    sigma_m: float
+    covariance: np.ndarray  # (6, 6) as in `Hypotheses`
     depth_m: float  # the inliers' median: the scale of the scene
 
     @property
@@ -36,9 +39,15 @@ class Fit:
         excess = self.inliers - MIN_INLIERS + 1
         return excess / (excess + 6)
 
+    @property
+    def sigma_m(self) -> float:
+        return float(np.sqrt(np.trace(self.covariance[:2, :2]) / 2))
+
+    def distance_m(self, other: "Fit") -> float:
+        return float(np.linalg.norm(self.T_world_camera[:3, 3] - other.T_world_camera[:3, 3]))
+
     def is_elsewhere(self, other: "Fit") -> bool:
-        apart_m = np.linalg.norm(self.T_world_camera[:3, 3] - other.T_world_camera[:3, 3])
-        return bool(apart_m > 0.1 * min(self.depth_m, other.depth_m))
+        return self.distance_m(other) > 0.1 * min(self.depth_m, other.depth_m)
 
 
 def lift_matches(
@@ -72,7 +81,9 @@ def covisible(matches: Matches, seed: int, T_world_views: np.ndarray) -> np.ndar
     return group
 
 
-def find_fits(matches: Matches, T_world_views: np.ndarray, noise_rad: float) -> list[Fit]:
+def find_fits(
+    matches: Matches, T_world_views: np.ndarray, noise_rad: float, focal_known: bool = True
+) -> list[Fit]:
     """Best first. Matches that one pose leaves unexplained may show a second in the same group."""
     count = len(T_world_views)
     fits: list[Fit] = []
@@ -85,20 +96,24 @@ def find_fits(matches: Matches, T_world_views: np.ndarray, noise_rad: float) -> 
         pool = matches.take(left & group)
         needed = max([MIN_INLIERS, *(_MIN_RIVAL_SHARE * fit.inliers for fit in fits)])
         pose = find_pose(pool, noise_rad) if pool.count_spots() >= needed else None
-        fit = None if pose is None else _fit(matches, pose, noise_rad)
+        fit = None if pose is None else _fit(matches, pose, noise_rad, focal_known)
         if fit is None or fit.inliers < needed or not all(map(fit.is_elsewhere, fits)):
             left &= ~group
         if fit is not None:
             fits.append(fit)
-            left &= misfit(matches, fit.T_world_camera, noise_rad) > _NEAR_SIGMAS
+            left &= misfit(matches, fit.T_world_camera, noise_rad) > NEAR_SIGMAS
     fits.sort(key=lambda fit: -fit.inliers)
     return [fit for rank, fit in enumerate(fits) if all(map(fit.is_elsewhere, fits[:rank]))]
 
 
-def rank_by_fit(
-    retrieved: Hypotheses, fits: list[Fit], matches: Matches
-) -> tuple[Hypotheses, float]:
-    """Each frame takes the pose that most of its matches agree with. Also gives the confidence."""
+def best_group(matches: Matches, fits: list[Fit], T_world_views: np.ndarray) -> np.ndarray:
+    """(M,) mask of the matches around the best pose, or else around the most matched frame."""
+    seed = np.bincount(matches.frames[fits[0].agreeing] if fits else matches.frames).argmax()
+    return np.asarray(covisible(matches, int(seed), T_world_views)[matches.frames])
+
+
+def rank_by_fit(retrieved: Hypotheses, fits: list[Fit], matches: Matches) -> Hypotheses:
+    """Each frame takes the pose that most of its matches agree with."""
     result = retrieved.take(np.arange(len(retrieved)))
     result.support[:] *= _UNREGISTERED_SHARE
     votes = np.array(
@@ -109,36 +124,24 @@ def rank_by_fit(
     for frame in np.flatnonzero(votes.any(axis=0)):
         fit = fits[choices[frame]]
         result.T_world_sensor[frame] = fit.T_world_camera
-        result.sigma_m[frame] = np.hypot(fit.sigma_m, _MAP_ERROR_SHARE * fit.depth_m)
+        result.covariance[frame], result.sigma_m[frame] = fit.covariance, fit.sigma_m
         result.support[frame], result.registered[frame] = fit.support, True
     order = np.lexsort((-votes[0], -result.support))
-    return result.take(order), _confidence(fits, matches)
+    return result.take(order)
 
 
-def _confidence(fits: list[Fit], matches: Matches) -> float:
-    """High if the best pose has many inliers, no rival near it in number, and cannot slide."""
-    best, rival = fits[0], 0.0
-    for other in fits[1:]:  # what fits both, as the skyline does, speaks for neither
-        ours = matches.take(best.agreeing & ~other.agreeing).count_spots()
-        theirs = matches.take(other.agreeing & ~best.agreeing).count_spots()
-        rival = max(rival, min(theirs / max(ours, 1), 1))
-    tolerance_m = min(0.05 * best.depth_m, 1.0)
-    return best.support * (1 - rival**2) / (1 + (best.sigma_m / tolerance_m) ** 2)
-
-
-def _fit(matches: Matches, pose: np.ndarray, noise_rad: float) -> Fit | None:
-    near = matches.take(misfit(matches, pose, noise_rad) < _NEAR_SIGMAS)
+def _fit(matches: Matches, pose: np.ndarray, noise_rad: float, focal_known: bool) -> Fit | None:
+    near = matches.take(misfit(matches, pose, noise_rad) < NEAR_SIGMAS)
     if near.count_spots() < MIN_INLIERS:
         return None
-    pose, covariance = polish(near, pose, noise_rad)
-    agreeing = misfit(matches, pose, noise_rad) < INLIER_SIGMAS
-    inliers = matches.take(agreeing)
+    pose, covariance, *_ = polish(near, pose, noise_rad)
+    if not focal_known:  # a longer lens further back sees much the same
+        covariance = polish(near, pose, noise_rad, zoom=1.0).covariance
+    misfits = misfit(matches, pose, noise_rad)
+    inliers = matches.take(agreeing := misfits < INLIER_SIGMAS)
     if (spots := inliers.count_spots()) < MIN_INLIERS:
         return None
-    return Fit(
-        T_world_camera=pose,
-        inliers=spots,
-        agreeing=agreeing,
-        sigma_m=float(np.sqrt(abs(covariance[0, 0] + covariance[1, 1]))),
-        depth_m=float(np.median(np.linalg.norm(inliers.points - pose[:3, 3], axis=1))),
-    )
+    depth_m = float(np.median(np.linalg.norm(inliers.points - pose[:3, 3], axis=1)))
+    widening = max(_WIDENING * np.median(misfits[misfits < NEAR_SIGMAS]) ** 2, 1)
+    shared = _MAP_ERROR_SHARE * np.repeat([depth_m, 1], 3)
+    return Fit(pose, spots, agreeing, widening**2 * covariance + np.diag(shared**2), depth_m)
