@@ -27,6 +27,7 @@ from pit30m_retrieval.localization.retrieval import SearchSettings
 from pit30m_retrieval.localization.tracking.filter import TrackSettings
 
 NORDLAND_SPACING_M = 200
+STANDING = slice(323, 347)  # of its queries
 
 
 def spacings(real: RealSet) -> Iterator[RealSet]:
@@ -34,7 +35,7 @@ def spacings(real: RealSet) -> Iterator[RealSet]:
         x = pa.array(frames.xy[:, 0] * factor)
         return replace(frames, columns=frames.columns.drop_columns("x").append_column("x", x))
 
-    if real.name != "nordland":
+    if (real.name, real.encoder) != ("nordland", "netvlad-small"):
         yield real
         return
     for spacing_m in (2.4, 60, NORDLAND_SPACING_M):
@@ -84,6 +85,10 @@ def main() -> None:
         tracked = np.mean([figures(real, run) for run in runs], axis=0)
         cells = (f"{a:.1f} -> {b:.1f}" for a, b in zip(figures(real, alone), tracked, strict=True))
         print(f"| {real.name} | {real.encoder} | {' | '.join(cells)} |", flush=True)
+        if real.name.startswith("nordland"):
+            errors_m = np.array([np.abs(run.xy - real.queries.xy)[STANDING, 0] for run in runs])
+            wrong = np.array([run.accepted[STANDING] for run in runs]) & (errors_m > real.radius_m)
+            print(f"  accepted at a wrong place while the train stands: {wrong.sum()}")
 
 
 if __name__ == "__main__":

@@ -14,7 +14,7 @@ SUREST = 0.999
 PLACES = 15
 _SUPPORT_POWER = 1.6  # of a hypothesis's support, to which its probability is proportional
 _UNNAMED_SHARE = 0.3  # of the doubt, that at least goes to places which no hypothesis names
-_REACH_PLACES = 0.4  # the sigma of the area that a hypothesis speaks for
+_REACH_PLACES = 0.3  # the sigma of the area that a hypothesis speaks for
 
 
 @dataclass(frozen=True)

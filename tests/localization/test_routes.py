@@ -63,3 +63,9 @@ def test_a_vehicle_that_stops_stays_where_it_is(tmp_path):
     _, tracked = track(map_of(tmp_path / "map", LOOKS, xy), descriptors)
     assert share_within(tracked[20:], xy[rows[20:]], 50) == 1
     assert tracked[-1].accepted
+
+
+def test_many_queries_to_one_map_frame_are_followed(tmp_path):
+    xy, rows = winding(300, 20.0), 100 + np.arange(80) // 10
+    alone, tracked = track(map_of(tmp_path / "map", LOOKS, xy), seen(LOOKS[rows], 2.5))
+    assert share_within(alone, xy[rows], 50) < 0.8 < 0.95 < share_within(tracked, xy[rows], 50)

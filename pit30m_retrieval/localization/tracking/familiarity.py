@@ -7,8 +7,10 @@ import numpy as np
 from pit30m_retrieval.localization.places import Places
 
 # Chosen on the sets that docs/tracking.md names.
-_FADING = 0.9  # at each new view
-_HALVING = 0.1  # a frame that was named with this probability just now counts half
+_FADING = 0.95  # at each new view
+# A map frame counts half if it was lately named with this much probability in all, and half again if
+# that is this many times what it gets now.
+_HALVING_TOTAL, _HALVING_TIMES = 0.1, 2.0
 _FORGOTTEN = 1e-3
 
 
@@ -25,7 +27,8 @@ class Familiarity:
     def discount(self, rows: np.ndarray, places: Places) -> Places:
         """What is new in `places`. Neighbours are discounted alike, so that no position shifts."""
         totals = np.array([self.named.get(row, 0.0) for row in rows.tolist()])
-        new = places.probability / (1 + totals / _HALVING)
+        times = totals / np.maximum(places.probability, 1e-9)
+        new = places.probability / (1 + totals / _HALVING_TOTAL) / (1 + times / _HALVING_TIMES)
         near = np.abs(places.position[:, None] - places.position) <= 2 * places.place_m
         kept = places.probability * (near @ new) / np.maximum(near @ places.probability, 1e-300)
         return replace(places, probability=kept / (kept.sum() + places.unnamed))

@@ -17,6 +17,7 @@ from pit30m_retrieval.localization.view import View
 from pit30m_retrieval.settings import FROM_CONF, Settings, Share
 
 _PARTICLES, _BIRTHS = 1200, 400
+_STANDING_ONE_IN = 4  # of the particles, while the view repeats
 _MOVED = 0.005  # the chance, at each frame, that the past says nothing about the present
 
 
@@ -91,8 +92,8 @@ class TrackFilter:
         if motion.R_before_after is not None:
             self._last.T_world_sensor[:, :3, :3] @= motion.R_before_after
         frames = np.full(len(belief), motion.frames)
-        if repeated:  # the vehicle stands, or its view changes slowly: half the particles each
-            frames[::2] = 0
+        if repeated:  # the vehicle stands, or its view changes slowly
+            frames[::_STANDING_ONE_IN] = 0
         else:
             belief = replace(belief, weight=belief.weight * (1 - _MOVED) ** max(motion.frames, 1))
         if motion.step is None:
