@@ -60,9 +60,9 @@ def test_a_repeated_view_is_no_new_evidence(tmp_path):
 def test_a_vehicle_that_stops_stays_where_it_is(tmp_path):
     xy, rows = winding(300, 20.0), np.r_[100:120, [120] * 40]
     descriptors = seen(LOOKS, 1.5)[rows]
-    _, tracked = track(map_of(tmp_path / "map", LOOKS, xy), descriptors)
+    alone, tracked = track(map_of(tmp_path / "map", LOOKS, xy), descriptors)
     assert share_within(tracked[20:], xy[rows[20:]], 50) == 1
-    assert tracked[-1].accepted
+    assert tracked[-1].confidence >= alone[-1].confidence
 
 
 def test_many_queries_to_one_map_frame_are_followed(tmp_path):

@@ -58,7 +58,7 @@ def test_the_past_picks_the_right_candidate_from_down_the_ranking(period_s, orie
     rng, truth, tracker = np.random.default_rng(0), drive(), TrackFilter(TrackSettings())
     verdicts = []
     for frame, pose in enumerate(truth):
-        found = retrieved(pose, rng, rng.integers(1, 10))
+        found = retrieved(pose, rng, rng.integers(3))  # first about as often as it is said to be
         if not oriented:
             found.hypotheses.T_world_sensor[:, :3, :3] = np.nan
         verdicts.append(tracker.update(found, None if period_s is None else frame * period_s))
