@@ -33,13 +33,13 @@ class Particles:
     @classmethod
     def start(cls, weight: np.ndarray, position: np.ndarray, place_m: float, rng: Rng) -> Self:
         """Nothing is known of their motion."""
-        count = len(weight)
+        count, (low, high) = len(weight), np.log(_UNSTEADINESS)
         return cls(
             weight,
             position,
             course=np.exp(2j * np.pi * rng.random(count)),
             step_m=_STEP_PLACES * place_m * rng.lognormal(size=count),
-            unsteadiness=np.exp(rng.uniform(*np.log(_UNSTEADINESS), count)),
+            unsteadiness=np.exp(rng.uniform(low, high, count)),
             arc_m=np.full(count, np.nan),
             alignment=np.full(count, np.nan, complex),
         )
