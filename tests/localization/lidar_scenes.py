@@ -93,6 +93,10 @@ def hedges(T, seed=0, **sensor):
     return points
 
 
+def narrowed(points, degrees):
+    return points[np.abs(np.degrees(np.arctan2(points[:, 1], points[:, 0]))) < degrees / 2]
+
+
 def flattened(points, height_m=1.7):
     """As a BEV image of 0.4 m pixels is read: grey counts the voxels over the ground."""
     voxels = np.unique(np.rint(points[points[:, 2] > 0.3 - height_m, :3] / 0.4), axis=0)

@@ -4,57 +4,17 @@ import shutil
 
 import numpy as np
 import pytest
-from scipy.spatial.transform import Rotation
 
-from pit30m_retrieval.database.writer import DatabaseWriter
 from pit30m_retrieval.frames.loading import load_reading
 from pit30m_retrieval.frames.splits import benchmark_frames
-from pit30m_retrieval.frames.table_io import make_table, read_table
-from pit30m_retrieval.localization.hypotheses import Hypotheses
+from pit30m_retrieval.frames.table_io import read_table
 from pit30m_retrieval.localization.refinement.choice import build_refiner, keep_geometry
-from pit30m_retrieval.localization.refinement.refiner import Reading
 from tests.localization import lidar_scenes as scenes
+from tests.localization.lidar_maps import LIDAR, UTM, along, as_database, make_map, refine
 from tests.localization.lidar_scenes import error, pose, sweep
 
-LIDAR = {"method": "lidar"}
-UTM = pose(585_000, 4_477_000, 30, z=230)
 STREET = scenes.street(seed=0)
 QUERY = pose(3, -1, 172, 2, -1)
-
-
-def as_database(folder, frames):
-    with DatabaseWriter(folder / "map", frames, encoder=None) as writer:
-        writer.add(np.ones((len(frames), 4), np.float32))
-        return writer.finish()
-
-
-def make_map(folder, frames, orientation="quaternion"):
-    """`frames` are (points, pose) pairs."""
-    (folder / "scans").mkdir()
-    files = [folder / "scans" / f"{index}.bin" for index in range(len(frames))]
-    for file, (points, _) in zip(files, frames, strict=True):
-        points.tofile(file)
-    poses = UTM @ np.array([T for _, T in frames])
-    turns = Rotation.from_matrix(poses[:, :3, :3])
-    columns = {"lidar": list(map(str, files)), **dict(zip("xyz", poses[:, :3, 3].T, strict=True))}
-    if orientation == "quaternion":
-        columns |= dict(zip(("qx", "qy", "qz", "qw"), turns.as_quat().T, strict=True))
-    elif orientation == "yaw":
-        columns["yaw_deg"] = turns.as_euler("ZYX", degrees=True)[:, 0]
-    return as_database(folder, make_table(columns, "the test's map"))
-
-
-def refine(refiner, points, rows=None):
-    rows = np.arange(len(refiner.database)) if rows is None else np.asarray(rows)
-    poses, ones = refiner.database.frames_at(rows).sensor_poses("lidar"), np.ones(len(rows))
-    return refiner.refine(Reading(points), Hypotheses(rows, poses, ones / 4, 3 * ones, ones < 0))
-
-
-def along(boxes, xs, pitch_deg=0.0, placed_at=0.0):
-    return [
-        (sweep(boxes, pose(x, 0, 0, pitch_deg), seed), pose(x + placed_at, 0, 0, pitch_deg))
-        for seed, x in enumerate(xs)
-    ]
 
 
 @pytest.fixture(scope="module")
@@ -112,7 +72,8 @@ def test_a_corridor_is_rejected_and_its_pose_is_vague(tmp_path):
     verdict = refine(refiner, sweep(boxes, pose(2, 0), seed=9))
     assert not verdict.accepted
     assert verdict.hypotheses.support[0] > 0.8
-    assert verdict.hypotheses.sigma_m[0] > 3
+    across_m, along_m = np.sqrt(np.linalg.eigvalsh(verdict.hypotheses.covariance[0, :2, :2]))
+    assert along_m > 1.5 > 0.3 > across_m
 
 
 @pytest.mark.parametrize("spacing_m", [2, 5, 8])

@@ -6,7 +6,8 @@ from pit30m_retrieval.database.database import Database
 from pit30m_retrieval.frames.loading import UnreadableFrameError, load_reading
 from pit30m_retrieval.frames.table import QUATERNION
 from pit30m_retrieval.geometry.poses import make_pose, rotation_from_yaw, yaw_of
-from pit30m_retrieval.localization.refinement.scans.registration import Matcher
+from pit30m_retrieval.localization.refinement.scans.levelling import known_level
+from pit30m_retrieval.localization.refinement.scans.pairs.matching import Matcher
 from pit30m_retrieval.localization.refinement.scans.scan import Scan
 from pit30m_retrieval.localization.refinement.store import Geometry
 
@@ -22,7 +23,7 @@ def build_map_frame(database: Database, row: int) -> Geometry:
     frame = database.frames_at([row])
     points, R_world_sensor = load_reading(frame.row(0), "lidar"), frame.rotations("lidar")[0]
     if np.isfinite(frame.numbers(*QUATERNION)).all():
-        return Scan.of(points, up=R_world_sensor[2]).pack()
+        return Scan.at(points, known_level(points, R_world_sensor[2])).pack()
     scan = Scan.of(points)
     yaw_rad = yaw_of(R_world_sensor)
     if np.isnan(yaw_rad) and scan.usable:
@@ -51,7 +52,10 @@ def _yaw_from_neighbours(database: Database, row: int, scan: Scan) -> float:
                 neighbour = Scan.of(load_reading(frames.row(other), "lidar"))
             except UnreadableFrameError:
                 continue
-            if not neighbour.usable or (match := matcher.match(neighbour)).fit < _MIN_FIT:
+            if (
+                not neighbour.usable
+                or (match := matcher.finish(matcher.match(neighbour))).fit < _MIN_FIT
+            ):
                 continue
             x, y, yaw_rad = match.pose
             in_scan = -complex(x, y) * np.exp(-1j * yaw_rad)

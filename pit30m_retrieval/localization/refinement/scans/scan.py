@@ -1,5 +1,6 @@
 """A sweep, reduced to what registration needs. Every length follows from how far it reaches."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Self
 
@@ -13,9 +14,9 @@ from pit30m_retrieval.geometry.voxels import (
     thin,
     thin_to,
 )
-from pit30m_retrieval.localization.refinement.scans.levelling import level
+from pit30m_retrieval.localization.refinement.scans.levelling import Level, likely_levels
 
-_MIN_COLUMNS = 20
+_MIN_COLUMNS, _AMPLE_COLUMNS = 20, 200
 _MIN_REACH_M, _MAX_REACH_M, _MAX_FLAT_REACH_M = 1.0, 50.0, 150.0
 _NO_RETURN_M = 0.1  # drivers put such points at the origin
 _CELLS_PER_REACH = 100
@@ -38,6 +39,8 @@ class Scan:
     height_m: float  # over the ground, NaN if none is seen
     reach_m: float  # the footprint's radius
     cell_m: float  # its resolution
+    # Scans that fill in what this one missed, each with its pose here. They are not stored.
+    neighbours: tuple[tuple["Scan", np.ndarray], ...] = ()
 
     @classmethod
     def of(cls, points: np.ndarray, up: np.ndarray | None = None) -> Self:
@@ -45,10 +48,23 @@ class Scan:
 
         The scan has been through `pack`, so storing it changes nothing.
         """
+        return next(cls.each_way_up(points, up))
+
+    @classmethod
+    def each_way_up(cls, points: np.ndarray, up: np.ndarray | None = None) -> Iterator[Self]:
+        """The scan at each level that it may have, the likeliest first."""
+        if len(points) < _MIN_COLUMNS or is_flat(points):
+            yield cls.at(points, Level(np.eye(3), np.nan))
+        else:
+            yield from (cls.at(points, level) for level in likely_levels(points, up))
+
+    @classmethod
+    def at(cls, points: np.ndarray, level: Level) -> Self:
+        """A flat scan is level as it is."""
         if len(points) < _MIN_COLUMNS:
             parts = np.empty((0, 3)), np.empty((0, 3)), np.eye(3), np.nan, _MIN_REACH_M, _MAX_CELL_M
         else:
-            parts = _reduce_flat(points) if is_flat(points) else _reduce(points, up)
+            parts = _reduce_flat(points) if is_flat(points) else _reduce(points, level)
         return cls.unpack(cls(*parts).pack())
 
     @property
@@ -97,8 +113,8 @@ def _reduce_flat(points: np.ndarray) -> _Parts:
     return _weighted(columns), np.empty((0, 3)), np.eye(3), np.nan, reach_m, cell_m
 
 
-def _reduce(points: np.ndarray, up: np.ndarray | None) -> _Parts:
-    R_level_sensor, height_m = level(points, up)
+def _reduce(points: np.ndarray, level: Level) -> _Parts:
+    R_level_sensor, height_m = level
     points = points[:, :3] @ R_level_sensor.T.astype(np.float32)
     reach_m = _reach_m(points, _MAX_REACH_M)
     cell_m = min(reach_m / _CELLS_PER_REACH, _MAX_CELL_M)
@@ -130,12 +146,21 @@ def _ring(points: np.ndarray, reach_m: float, limit_m: float) -> np.ndarray:
 
 
 def _upright_columns(voxels: np.ndarray, cell_m: float) -> np.ndarray:
-    """Leaves out the rings that the beams draw on slopes and ceilings: they follow the sensor."""
+    """Leaves out the rings that the beams draw on slopes and ceilings: they follow the sensor.
+
+    Few beams seldom hit one column twice, so in a sparse scan its neighbours may vouch for it.
+    """
     labels, count = label_voxels(voxels, cell_m, 2)
-    moments = means_by_label(np.column_stack([voxels, voxels[:, 2] ** 2]), labels, count)
-    upright = moments[:, 3] - moments[:, 2] ** 2 > (0.3 * cell_m) ** 2
+    upright = np.zeros(count, bool)
+    for width_m in (cell_m, 2 * cell_m, 4 * cell_m):
+        wide, wide_count = label_voxels(voxels, width_m, 2)
+        mean, square = means_by_label(voxels[:, 2:] ** np.float32([1, 2]), wide, wide_count).T
+        upright[labels] |= (square - mean**2 > (0.3 * width_m) ** 2)[wide]
+        if upright.sum() >= _AMPLE_COLUMNS:
+            break
     tallness = np.minimum(np.bincount(labels, minlength=count), _FULL_COLUMN_VOXELS)
-    return _weighted(np.column_stack([moments[:, :2], tallness])[upright])
+    places = means_by_label(voxels, labels, count)[:, :2]
+    return _weighted(np.column_stack([places, tallness])[upright])
 
 
 def _weighted(columns: np.ndarray) -> np.ndarray:

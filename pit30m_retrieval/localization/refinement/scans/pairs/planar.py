@@ -6,6 +6,7 @@ import numba
 import numpy as np
 
 from pit30m_retrieval.geometry.poses import yaw_of
+from pit30m_retrieval.localization.refinement.scans.pairs.sight import horizon, sector
 from pit30m_retrieval.localization.refinement.scans.scan import Scan
 
 _MARGIN_PX = 4
@@ -23,12 +24,14 @@ class Density(NamedTuple):
     image: np.ndarray
     pixel_m: float
     reach_m: float
+    horizon_m: np.ndarray
 
     @classmethod
     def of(cls, scan: Scan, pixel_m: float, limit_m: float = np.inf) -> "Density":
         reach_m = min(scan.reach_m, limit_m)
-        image = _blurred(scan.footprint, pixel_m, int(reach_m / pixel_m) + _MARGIN_PX)
-        return cls(image * np.float32(scan.cell_m / pixel_m), pixel_m, reach_m)
+        image = blurred(scan.footprint, pixel_m, int(reach_m / pixel_m) + _MARGIN_PX)
+        horizon_m = np.minimum(horizon(scan), reach_m)
+        return cls(image * np.float32(scan.cell_m / pixel_m), pixel_m, reach_m, horizon_m)
 
 
 def as_matrix(pose: np.ndarray, z_m: float = 0.0) -> np.ndarray:
@@ -47,7 +50,7 @@ def inverted(pose: np.ndarray) -> np.ndarray:
 
 
 @numba.njit(cache=True, nogil=True, fastmath=True)
-def _blurred(footprint: np.ndarray, pixel_m: float, half_px: int) -> np.ndarray:
+def blurred(footprint: np.ndarray, pixel_m: float, half_px: int) -> np.ndarray:
     image = np.zeros((2 * half_px + 1, 2 * half_px + 1), np.float32)
     down, across = np.empty(4, np.float32), np.empty(4, np.float32)
     for point in range(len(footprint)):
@@ -95,12 +98,13 @@ def _along(before: float, middle: float, after: float, t: float) -> tuple[float,
     return middle + slope * t + bend * (0.125 + 0.5 * t * t), slope + bend * t, bend
 
 
+@numba.njit(cache=True, nogil=True, fastmath=True)
 def settle(
     footprint: np.ndarray,
     density: Density,
     start: np.ndarray,
-    locked: tuple[float, float] = (0.0, 0.0),
-    steps: int = 12,
+    locked: tuple[float, float],
+    steps: int,
 ) -> np.ndarray:
     """Newton's method on the log of the density under the points, from the pose `start`.
 
@@ -108,18 +112,18 @@ def settle(
     """
     pose = start.copy()
     for _ in range(steps):
-        if _step(footprint, density, pose, *locked) < _SETTLED_PX:
+        if _step(footprint, density, pose, locked[0], locked[1]) < _SETTLED_PX:
             break
     return pose
 
 
 @numba.njit(cache=True, nogil=True, fastmath=True)
-def _step(footprint: np.ndarray, density: Density, pose: np.ndarray, u: float, v: float) -> float:
-    """Moves `pose` in place, and returns how many pixels were left to go."""
-    image, pixel_m, reach_m = density
+def slopes(footprint: np.ndarray, density: Density, pose: np.ndarray) -> tuple[float, ...]:
+    """The gradient by x, y and the turn t, and the curvature by xx, xy, yy, xt, yt and tt."""
+    image, pixel_m = density.image, density.pixel_m
     cos, sin = np.cos(pose[2]) / pixel_m, np.sin(pose[2]) / pixel_m
     shift_x, shift_y = pose[0] / pixel_m, pose[1] / pixel_m
-    gx = gy = gt = hxx = hxy = hyy = hxt = hyt = htt = 0.0  # gradient and curvature; t is the turn
+    gx = gy = gt = hxx = hxy = hyy = hxt = hyt = htt = 0.0
     for point in range(len(footprint)):
         x = cos * footprint[point, 0] - sin * footprint[point, 1]
         y = sin * footprint[point, 0] + cos * footprint[point, 1]
@@ -136,6 +140,14 @@ def _step(footprint: np.ndarray, density: Density, pose: np.ndarray, u: float, v
         gx, gy, gt = gx + weight * dx, gy + weight * dy, gt + weight * (x * dy - y * dx)
         hxx, hxy, hyy = hxx + xx, hxy + xy, hyy + yy
         hxt, hyt, htt = hxt + xt, hyt + yt, htt + x * yt - y * xt
+    return gx, gy, gt, hxx, hxy, hyy, hxt, hyt, htt
+
+
+@numba.njit(cache=True, nogil=True, fastmath=True)
+def _step(footprint: np.ndarray, density: Density, pose: np.ndarray, u: float, v: float) -> float:
+    """Moves `pose` in place, and returns how many pixels were left to go."""
+    pixel_m, reach_m = density.pixel_m, density.reach_m
+    gx, gy, gt, hxx, hxy, hyy, hxt, hyt, htt = slopes(footprint, density, pose)
     lock = 1e4 * (hxx + hyy)
     hxx, hxy, hyy = hxx + lock * u * u + 1, hxy + lock * u * v, hyy + lock * v * v + 1
     htt += 100  # damped, like the two above
@@ -153,19 +165,30 @@ def _step(footprint: np.ndarray, density: Density, pose: np.ndarray, u: float, v
 
 
 @numba.njit(cache=True, nogil=True, fastmath=True)
-def explained(footprint: np.ndarray, density: Density, pose: np.ndarray) -> tuple[float, float]:
-    """The weight that lies on the density's structure, and all the weight within its reach."""
-    image, pixel_m, reach_m = density
+def explained(footprint: np.ndarray, density: Density, pose: np.ndarray) -> tuple[float, ...]:
+    """The weight on the density's structure, all the weight within its sight, and the rest."""
+    image, pixel_m, _, horizon_m = density
     cos, sin = np.cos(pose[2]), np.sin(pose[2])
-    matched = total = 0.0
+    matched = seen = unseen = 0.0
     for point in range(len(footprint)):
         x = cos * footprint[point, 0] - sin * footprint[point, 1] + pose[0]
         y = sin * footprint[point, 0] + cos * footprint[point, 1] + pose[1]
-        if x * x + y * y < reach_m * reach_m:
+        if x * x + y * y < horizon_m[sector(x, y)] ** 2:
             value = _sample(image, x / pixel_m, y / pixel_m)[0]
             matched += min(footprint[point, 2], _TALLNESS_SLACK * value)
-            total += footprint[point, 2]
-    return matched, total
+            seen += footprint[point, 2]
+        else:
+            unseen += footprint[point, 2]
+    return matched, seen, unseen
+
+
+@numba.njit(cache=True, nogil=True, fastmath=True)
+def density_at(points: np.ndarray, density: Density) -> np.ndarray:
+    values = np.empty(len(points))
+    for point in range(len(points)):
+        x_px, y_px = points[point, 0] / density.pixel_m, points[point, 1] / density.pixel_m
+        values[point] = _sample(density.image, x_px, y_px)[0]
+    return values
 
 
 @numba.njit(cache=True, nogil=True, fastmath=True)
@@ -175,7 +198,7 @@ def grazed(footprint: np.ndarray, own: Density, u: float, v: float) -> np.ndarra
     Far along a wall, neighbouring rays land metres apart. Their hits look like poles, but travel
     with the sensor. A surface that lies across the direction is not grazed.
     """
-    image, pixel_m, _ = own
+    image, pixel_m = own.image, own.pixel_m
     mask = np.zeros(len(footprint), np.bool_)
     for point in range(len(footprint)):
         x, y = footprint[point, 0] / pixel_m, footprint[point, 1] / pixel_m

@@ -1,0 +1,1 @@
+"""Comparing one scan with another: searching, fitting and verifying."""
