@@ -18,6 +18,8 @@ from pit30m_retrieval.localization.places import PLACES, SUREST, Places
 ROWS_PER_SOURCE = 2**40
 
 _CONSISTENT_SIGMAS = 5.0  # a right pose in six dimensions is further off 3 times in 10,000
+# A pose this many times as vague could gain a tenth, and loses far more if a covariance is off.
+_VAGUER = 2.0
 _CREDIBLE = 0.1  # of the most that a sensor says for a place, to have a say in its pose
 
 
@@ -76,19 +78,28 @@ def _weighted_mean(witnesses: Hypotheses) -> tuple[list[int], np.ndarray, np.nda
     """The first pose, corrected by each other that the covariances allow: which, and the result."""
     used, pose, covariance = [0], witnesses.T_world_sensor[0].copy(), witnesses.covariance[0]
     for index in range(1, len(witnesses)):
-        other = witnesses.T_world_sensor[index]
+        other, theirs = witnesses.T_world_sensor[index], witnesses.covariance[index]
         pose = np.where(np.isnan(pose), other, pose)  # a map may have no orientations
         turn = other[:3, :3] @ pose[:3, :3].T
         angles = Rotation.from_matrix(turn).as_rotvec() if np.isfinite(turn).all() else np.zeros(3)
         offset = np.r_[other[:3, 3] - pose[:3, 3], angles]
-        information = np.linalg.pinv(covariance + witnesses.covariance[index], hermitian=True)
-        if offset @ information @ offset <= _CONSISTENT_SIGMAS**2:
+        information = np.linalg.pinv(covariance + theirs, hermitian=True)
+        if offset @ information @ offset > _CONSISTENT_SIGMAS**2 or _vaguer(theirs, covariance):
+            continue
+        if _vaguer(covariance, theirs):
+            used, pose, covariance = [index], other.copy(), theirs
+        else:
             gain = covariance @ information
             pose[:3, 3] += gain[:3] @ offset
             pose[:3, :3] = Rotation.from_rotvec(gain[3:] @ offset).as_matrix() @ pose[:3, :3]
             covariance = covariance - gain @ covariance
             used.append(index)
     return used, pose, covariance
+
+
+def _vaguer(covariance: np.ndarray, than: np.ndarray) -> bool:
+    """By `_VAGUER` at least, in every horizontal direction."""
+    return bool(np.linalg.eigvalsh(covariance[:2, :2] - _VAGUER**2 * than[:2, :2])[0] >= 0)
 
 
 def _accepts(verdicts: Sequence[Verdict], agrees: np.ndarray) -> bool:

@@ -24,14 +24,19 @@ def test_the_camera_settles_what_the_lidar_finds_ambiguous():
     lidar = estimate("lidar", (500, 0.81), (100.02, 0.8), confidence=0.45)
     camera = estimate("image", (100.3, 0.6), (900, 0.1), sigma_m=0.2, confidence=0.7)
     fused = fuse(lidar, camera)
-    assert (fused.x, fused.y, fused.match_index) == pytest.approx((100.0365, 4.48e6, 11), abs=1e-4)
+    assert (fused.x, fused.y, fused.match_index) == pytest.approx((100.02, 4.48e6, 11), abs=1e-4)
     assert fused.accepted and fused.confidence > 0.8
 
 
-@pytest.mark.parametrize(("camera_x", "x", "variance"), [(101, 100.1, 0.009), (103, 100, 0.01)])
-def test_poses_are_weighted_by_inverse_variance_unless_they_defy_it(camera_x, x, variance):
+@pytest.mark.parametrize(
+    ("camera_x", "sigma_m", "x", "variance"),
+    [(100.65, 0.15, 100.2, 0.09 / 13), (103, 0.15, 100, 0.01), (100.65, 0.3, 100, 0.01)],
+)
+def test_poses_are_weighted_by_inverse_variance_unless_far_off_or_vague(
+    camera_x, sigma_m, x, variance
+):
     lidar = estimate("lidar", (100, 0.48), sigma_m=0.1, confidence=0.95)
-    camera = estimate("image", (camera_x, 0.8), sigma_m=0.3, confidence=0.75)
+    camera = estimate("image", (camera_x, 0.8), sigma_m=sigma_m, confidence=0.75)
     fused = fuse([lidar, camera])
     assert (fused.x, fused.covariance[0, 0]) == pytest.approx((x, variance))
 

@@ -8,8 +8,8 @@ from pit30m_retrieval.localization.places import Places
 
 # Chosen on the sets that docs/tracking.md names.
 _FADING = 0.95  # at each new view
-# A map frame counts half if it was lately named with this much probability in all, and half again if
-# that is this many times what it gets now.
+# A map frame counts half if it was lately named with this much probability in all, and half
+# again if that is this many times what it gets now.
 _HALVING_TOTAL, _HALVING_TIMES = 0.1, 2.0
 _FORGOTTEN = 1e-3
 
