@@ -1,6 +1,6 @@
 """Fit the camera refinement's confidence, and check it on each recording that the fit left out.
 
-    python benchmarks/camera_confidence.py DATA [CACHE]  # 9 minutes, and 2 once cached
+    python benchmarks/camera_confidence.py DATA [CACHE]  # 8 minutes, and 1 once cached
 
 DATA holds kitchen, kitti_camera, london, gardens_point and nordland, each with a frames.csv. The
 city is synthetic. One query in three is asked again without its stretch of the map. A pose is right

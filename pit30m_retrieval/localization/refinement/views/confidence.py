@@ -9,8 +9,8 @@ from pit30m_retrieval.localization.refinement.views.pnp import Matches
 from pit30m_retrieval.localization.refinement.views.registration import Fit
 
 # Both are printed by benchmarks/camera_confidence.py.
-POSE = Logistic(0.10, {"inliers": 0.77, "share": 1.92, "rival": -1.27, "looseness": -0.67})
-RERANKED = Logistic(-2.32, {"lead": 4.71, "near_lead": 3.45, "pose_failed": -0.99})
+POSE = Logistic(0.05, {"inliers": 0.79, "share": 1.75, "rival": -1.96, "looseness": -0.66})
+RERANKED = Logistic(-2.23, {"lead": 4.7, "near_lead": 3.05, "pose_failed": -0.95})
 
 _SAME_PLACE_M = 1.0
 
@@ -30,7 +30,7 @@ def pose_evidence(fits: list[Fit], matches: Matches) -> dict[str, float]:
 def pose_ceiling(fits: list[Fit], matches: Matches, place_m: float) -> float:
     """A bound for two cases that are too rare in the recordings for `POSE` to learn.
 
-    A twin takes its part of the odds, which in `POSE` grow with about the cube of the inliers.
+    A twin takes its part of the odds, which grow with the inliers as they do in `POSE`.
     And a pose that only the skyline holds may lie outside its place.
     """
     best = fits[0]
