@@ -30,6 +30,7 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("data", type=Path)
     parser.add_argument("sets", nargs="*", default=[name for name in TABLES if name != "kitti_00"])
+    parser.add_argument("--checkpoint", type=Path, help="in place of the usual encoder")
     parser.add_argument("--seeds", type=int, nargs="+", default=[0, 1, 2])
     parser.add_argument("--folder", type=Path, default=Path("outputs/adapt"))
     options = parser.parse_args()
@@ -43,11 +44,12 @@ def main():
         model = {"name": "spectral"}
         if frames.has("image"):
             model = {"name": "netvlad_lite", **SMALL_IMAGES.get(name, {})}
+        source = {"checkpoint": options.checkpoint} if options.checkpoint else {"model": model}
         plain, adapted = [], []
         for seed in options.seeds:
             folder = options.folder / f"{name}-{seed}"
             if not (folder / "manifest.json").exists():
-                export_map(frames, folder, model=model, adapt=True, seed=seed, check_map=False)
+                export_map(frames, folder, **source, adapt=True, seed=seed, check_map=False)
             encoder = Database.open(folder).attachment(ENCODER_FILE)
             plain.append(
                 evaluate(table, checkpoint=encoder, metrics=metrics, check_map=False).metrics
