@@ -10,6 +10,7 @@ from pydantic import BeforeValidator, ConfigDict, Field
 
 from pit30m_retrieval.datasets.conventions import Conventions
 from pit30m_retrieval.errors import UserError
+from pit30m_retrieval.frames.intensity import with_recording_scales
 from pit30m_retrieval.frames.table import FrameTable
 from pit30m_retrieval.frames.table_io import make_table
 from pit30m_retrieval.settings import FROM_CONF, import_choice, path_as_text
@@ -35,14 +36,18 @@ class DataSource(Conventions, conf="data/table"):
 
     def read(self, crs: str | None = None) -> FrameTable:
         """`crs` is the projection of a map that these frames are to be compared with."""
-        return self.apply(self._read(crs) if self.in_memory is None else self.in_memory)
+        table = self._read(crs) if self.in_memory is None else self.in_memory
+        return with_recording_scales(self.apply(table))
 
     def _read(self, crs: str | None) -> FrameTable:
         if is_dotted(self.reader) or callable(self.reader):
             reader = find(self.reader, "data.reader")
         else:
             reader = import_choice("pit30m_retrieval.datasets.readers", "data.reader", self.reader)
-        options = self.model_extra or {}
+        options = dict(self.model_extra or {})
+        for name in ("intensity_max", "lidar_format"):  # a user's reader need not know these
+            if options.get(name) is None:
+                options.pop(name, None)
         if isinstance(reader, ModuleType):
             if not (hasattr(reader, "read") and hasattr(reader, "ReaderSettings")):
                 raise UserError(f"data.reader={self.reader} is a module; name the function in it")

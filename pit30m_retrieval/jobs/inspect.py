@@ -18,6 +18,7 @@ from pit30m_retrieval.datasets.source import DataSource
 from pit30m_retrieval.errors import UserError
 from pit30m_retrieval.files import write_json
 from pit30m_retrieval.files.results import check_results, remove_results
+from pit30m_retrieval.frames.intensity import without_scales
 from pit30m_retrieval.frames.splits import map_frames
 from pit30m_retrieval.frames.table import SENSORS, FrameTable, Sensor
 from pit30m_retrieval.frames.table_io import write_table
@@ -57,7 +58,7 @@ def run(job: InspectJob) -> tuple[dict[str, Any], list[str]]:
     if draw_dataset(frames, benchmarks, folder / "dataset.png"):
         written.append("dataset.png")
     if job.table:
-        write_table(frames, table_path)
+        write_table(without_scales(frames), table_path)
         written.append(table_path.name)
     write_config(folder, "inspect", job)
     return summary, written

@@ -15,8 +15,9 @@ from pit30m_retrieval.datamodules.encoding import EncodedBatch, encode_batches
 from pit30m_retrieval.datamodules.stream import LoaderSettings
 from pit30m_retrieval.distributed.ranks import choose_device
 from pit30m_retrieval.errors import UserError
-from pit30m_retrieval.frames.loading import as_image, as_points
-from pit30m_retrieval.frames.table import FrameTable, Sensor
+from pit30m_retrieval.frames.intensity import points_for_map, scaled_for_map
+from pit30m_retrieval.frames.loading import as_image
+from pit30m_retrieval.frames.table import RECORDING_SCALE, FrameTable, Sensor
 from pit30m_retrieval.localization.arguments import as_number, without_torch
 from pit30m_retrieval.localization.estimates import Estimate, Estimates, Outcome
 from pit30m_retrieval.localization.fixes import name_far_fixes, refuse_degrees
@@ -52,6 +53,7 @@ class Localizer:
         self.database = database
         self.encoder = encoder
         self.search = search
+        self._intensity_max = database.frames_at([0]).row(0).get(RECORDING_SCALE)
         self.refiner = refiner
         self.name = encoder.name if encoder else "descriptors"
         self.sensor = encoder.sensor if encoder else _sensor_of(database)
@@ -112,7 +114,9 @@ class Localizer:
         gps_xy = None if gps is None else as_positions(gps, "gps", single_row=True)
         if gps_xy is not None and len(gps_xy) == 1:
             refuse_degrees(self.database, gps_xy)
-        values = _reading(self.sensor, image, points, f"this map was made with {self.name}, which")
+        values = self._reading(
+            self.sensor, image, points, f"this map was made with {self.name}, which"
+        )
         try:
             inputs = self.encoder.preprocess(values)[None]
         except UnusableReadingError:
@@ -122,7 +126,7 @@ class Localizer:
         add_hypotheses(found, self.database, self.sensor)
         if self.refiner:
             if self.refiner.sensor != self.sensor:
-                values = _reading(self.refiner.sensor, image, points, "the refinement")
+                values = self._reading(self.refiner.sensor, image, points, "the refinement")
             if len(retrieved := found.hypotheses[0]):
                 nearest = self.database.frames_at(retrieved.rows[:1])
                 matrix = as_intrinsics(intrinsics, values, nearest)
@@ -131,8 +135,18 @@ class Localizer:
         self._name_problems(found, gps_xy)
         return found.one(0, self.sensor, self.routes)
 
+    def _reading(
+        self, sensor: Sensor, image: ArrayLike | None, points: ArrayLike | None, needed_by: str
+    ) -> np.ndarray:
+        if sensor == "image" and image is not None:
+            return as_image(image)
+        if sensor == "lidar" and points is not None:
+            return points_for_map(points, self._intensity_max)
+        raise UserError(f"{needed_by} needs {'image' if sensor == 'image' else 'points'}=")
+
     def embed_frames(self, queries: FrameTable, loader: LoaderSettings) -> Embedded:
         assert self.encoder is not None
+        queries = scaled_for_map(queries, self.database.frames_at([0]))
         batches = encode_batches(self.encoder, queries, loader, "Localizing")
         return _readable_chunks(batches, loader.batch_size)
 
@@ -168,16 +182,6 @@ class Localizer:
 
 def _with_new_refiner(kind: type, parts: tuple[Any, ...], refiner: type, settings: Any) -> Any:
     return kind(*parts, refiner(parts[0], settings))
-
-
-def _reading(
-    sensor: Sensor, image: ArrayLike | None, points: ArrayLike | None, needed_by: str
-) -> np.ndarray:
-    if sensor == "image" and image is not None:
-        return as_image(image)
-    if sensor == "lidar" and points is not None:
-        return as_points(points)
-    raise UserError(f"{needed_by} needs {'image' if sensor == 'image' else 'points'}=")
 
 
 def _sensor_of(database: Database) -> Sensor:

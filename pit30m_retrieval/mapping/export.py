@@ -22,6 +22,7 @@ from pit30m_retrieval.datamodules.encoding import EncodedBatch, ViewPlan, encode
 from pit30m_retrieval.datamodules.stream import LoaderSettings
 from pit30m_retrieval.distributed import ranks
 from pit30m_retrieval.errors import UserError
+from pit30m_retrieval.frames.intensity import scaled_for_map, with_recording_scales
 from pit30m_retrieval.frames.splits import require_positions
 from pit30m_retrieval.frames.table import FrameTable
 from pit30m_retrieval.localization.map_encoder import ENCODER_FILE
@@ -72,6 +73,11 @@ def export_map(
     require_positions(frames, "map frames")
     path = Path(path).expanduser().absolute()
     base = map_to_extend(path, append=append, overwrite=overwrite)
+    frames = (
+        with_recording_scales(frames)
+        if base is None
+        else scaled_for_map(frames, base.frames_at([0]))
+    )
     views = plan_views(frames, encoder.sensor, adapt, seed, base)
     embed = partial(encode_batches, encoder, frames, loader, "Embedding the map", views=views)
     if ranks.rank() > 0:

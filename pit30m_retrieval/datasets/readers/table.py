@@ -2,26 +2,47 @@
 
 import importlib
 import pkgutil
+from dataclasses import replace
 from pathlib import Path
+
+import pyarrow as pa
+from pydantic import PositiveFloat
 
 from pit30m_retrieval.datasets import readers
 from pit30m_retrieval.errors import UserError
+from pit30m_retrieval.frames.sensors.clouds import CloudFormat
 from pit30m_retrieval.frames.table import FrameTable
 from pit30m_retrieval.frames.table_io import read_table
-from pit30m_retrieval.settings import Settings
+from pit30m_retrieval.settings import FROM_CONF, Settings
 
 _LAST_RESORTS = ("rosbag", "scans", "photos")  # most datasets hold such files too
+_VIDEO_SUFFIXES = (".mp4", ".mov", ".m4v", ".avi", ".mkv", ".webm")
 
 
-class ReaderSettings(Settings):
-    pass
+class ReaderSettings(Settings, conf="data/table"):
+    intensity_max: PositiveFloat | None = FROM_CONF
+    lidar_format: CloudFormat | None = FROM_CONF
 
 
 def read(path: str, settings: ReaderSettings, crs: str | None) -> FrameTable:
     place = Path(path).expanduser()
     if place.is_dir() or (place.is_file() and place.suffix in (".bag", ".mcap", ".db3")):
         raise UserError(f"data.path={path} is not a frame table; {_advice(place)}")
-    return read_table(path, crs)
+    if place.suffix.lower() in _VIDEO_SUFFIXES:
+        raise UserError(
+            f"data.path={path} is a video, not a frame table; save its frames as images, as "
+            "`ffmpeg -i VIDEO -vf fps=2 frames/%06d.jpg` does, and give their folder to data=photos"
+        )
+    table = read_table(path, crs)
+    for name, value in settings.model_dump(exclude_none=True).items():
+        cells = (
+            table.columns[name].fill_null(value)
+            if table.has(name)
+            else pa.repeat(value, len(table))
+        )
+        others = table.columns.select([each for each in table.columns.column_names if each != name])
+        table = replace(table, columns=others.append_column(name, cells))
+    return table
 
 
 def _advice(place: Path) -> str:
