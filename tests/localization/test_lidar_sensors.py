@@ -109,6 +109,13 @@ def test_a_height_prior_chooses_the_storey(storeys, rise_m):
     assert_found(refine(build_refiner(LIDAR, storeys), points, height_m=prior), T)
 
 
+def test_a_pose_a_storey_over_its_map_frame_is_not_accepted(refiner):
+    aloft = pose(3, -1, 150, z=4.7)
+    points = sweep(STREET, aloft, seed=9, fan_deg=(-35, 5))
+    assert not refine(refiner, points).accepted
+    assert_found(refine(build_refiner({**LIDAR, "storey_m": 5}, refiner.database), points), aloft)
+
+
 def test_heights_that_drift_can_be_ignored(storeys):
     refiner = build_refiner({**LIDAR, "storey_m": None}, storeys)
     assert_found(refine(refiner, sweep(STREET, QUERY, seed=9)), QUERY)

@@ -10,9 +10,9 @@ from pit30m_retrieval.geometry.poses import invert_pose, yaw_of
 from pit30m_retrieval.localization.refinement.scans.pairs.surface import Surface, moved
 
 # The reach of a correspondence and the step at which to stop, in cells. The first stage finds
-# height and tilt. The second leaves out what has moved since the map was made, and trusts only
-# the target's normals, as those of a sparse scan follow its rings.
-_STAGES = (("GICP", 4.0, 0.2), ("PLANE_ICP", 1.5, 0.02))
+# height and tilt; the second leaves out what has moved since the map was made.
+_FIRST_STAGE, _LAST_STAGE = (4.0, 0.2), (1.5, 0.02)
+_SPARSE_POINTS = 1500  # with fewer, a scan's normals follow its rings, so the target's alone count
 _MAX_POLISH_CELLS = 6
 _GRID, _LAYERS = 128, 64  # of the voxels that vote on the height, each two cells wide
 _NEAR_CELLS, _EXACT_CELLS, _CLEAR_CELLS = 1.5, 0.4, 3.0
@@ -63,7 +63,8 @@ def _polish(source: Surface, target: Surface, planar: np.ndarray, cell_m: float)
     votes = _height_votes(own, source.kinds, other, target.kinds)
     guess[2, 3] += 2 * cell_m * (votes.argmax() - _LAYERS // 2) if votes.any() else 0
     T = guess
-    for method, reach, step in _STAGES:
+    last = "PLANE_ICP" if len(source.points) < _SPARSE_POINTS else "GICP"
+    for method, reach, step in (("GICP", *_FIRST_STAGE), (last, *_LAST_STAGE)):
         T = small_gicp.align(
             target.cloud,
             source.cloud,

@@ -17,9 +17,13 @@ def ruled_out(candidates: Candidates, reach_m: float, height_m: float | None) ->
 
 
 def like_storeys(place: Place, height_m: float | None) -> int:
-    """How many other storeys fit the same pose nearly as well, unless the prior rules them out."""
+    """How many other storeys fit the same pose nearly as well, unless the prior rules them out.
+
+    A pose that is a storey from its own map frame counts as one: no frame vouches for it there.
+    """
     best, candidates = place.best, place.candidates
-    like, levels_m = 0, best.position[2:]
+    like = int(abs(place.check.T_target_source[2, 3]) >= candidates.storey_m)
+    levels_m = best.position[2:]
     across_m = np.hypot(*(candidates.xyz - best.position)[:, :2].T)
     stacked = np.count_nonzero(across_m < _STACKED_REACHES * place.matcher.source.reach_m)
     for candidate in np.argsort(across_m)[:stacked].tolist():
