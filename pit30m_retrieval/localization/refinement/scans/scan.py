@@ -154,7 +154,9 @@ def _upright_columns(voxels: np.ndarray, cell_m: float) -> np.ndarray:
     upright = np.zeros(count, bool)
     for width_m in (cell_m, 2 * cell_m, 4 * cell_m):
         wide, wide_count = label_voxels(voxels, width_m, 2)
-        mean, square = means_by_label(voxels[:, 2:] ** np.float32([1, 2]), wide, wide_count).T
+        mean, square = means_by_label(
+            voxels[:, 2:] ** np.array([1, 2], np.float32), wide, wide_count
+        ).T
         upright[labels] |= (square - mean**2 > (0.3 * width_m) ** 2)[wide]
         if upright.sum() >= _AMPLE_COLUMNS:
             break

@@ -80,7 +80,7 @@ def moved(points: np.ndarray, T: np.ndarray) -> np.ndarray:
 
 
 def _points(scan: Scan, flat: bool) -> np.ndarray:
-    return scan.footprint * np.float32([1, 1, 0]) if flat else scan.cloud
+    return scan.footprint * np.array([1, 1, 0], np.float32) if flat else scan.cloud
 
 
 @lru_cache(64)
