@@ -46,7 +46,8 @@ def features_of(place: Place, rival_share: float) -> dict[str, float]:
 
 def probability(features: Mapping[str, ArrayLike], model: Logistic = MODEL) -> np.ndarray:
     """Clean walls match a twin as exactly as the place itself, so only a lead makes it sure."""
-    ceiling = np.square(np.asarray(features["lead"]) / _SAFE_LEAD)
+    sigmas = np.exp(features["significance"]) - _LEAD_SIGMAS[0]
+    ceiling = np.minimum(np.asarray(features["lead"]) / _SAFE_LEAD, sigmas) ** 2
     return np.asarray(np.minimum(model.probability(features), ceiling))
 
 
