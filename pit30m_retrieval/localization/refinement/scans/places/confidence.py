@@ -11,8 +11,8 @@ from pit30m_retrieval.localization.refinement.scans.places.place import Place
 
 # Fitted by benchmarks/lidar_confidence.py, which must be run again when a feature changes.
 MODEL = Logistic(
-    bias=-2.91,
-    weights={"significance": 1.89, "gain": 3.71, "exact": 8.36, "conflict": -16.5, "flat": -3.66},
+    bias=-2.87,
+    weights={"significance": 1.9, "gain": 3.75, "exact": 8.4, "conflict": -16.53, "flat": -3.73},
 )
 
 _LEAD_SIGMAS = (0.2, 2.0)  # the first keeps the logarithm finite; past the second, a lead is real
