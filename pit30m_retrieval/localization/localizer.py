@@ -1,7 +1,7 @@
 """The localizer: a database, the encoder that made it, and how to search and refine."""
 
 import logging
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from itertools import islice
 from pathlib import Path
 from typing import Any
@@ -23,9 +23,15 @@ from pit30m_retrieval.localization.estimates import Estimate, Estimates, Outcome
 from pit30m_retrieval.localization.fixes import name_far_fixes, refuse_degrees
 from pit30m_retrieval.localization.map_encoder import encoder_of
 from pit30m_retrieval.localization.map_verdict import map_problem
-from pit30m_retrieval.localization.refinement.apply import as_intrinsics, refine_frames, refine_one
+from pit30m_retrieval.localization.refinement.apply import (
+    as_intrinsics,
+    read_for_refining,
+    refine_frames,
+    refine_one,
+)
 from pit30m_retrieval.localization.refinement.choice import build_refiner, kept_refinement
 from pit30m_retrieval.localization.refinement.refiner import Reading, Refiner
+from pit30m_retrieval.localization.refinement.upright import retry_upright
 from pit30m_retrieval.localization.retrieval import SearchSettings, add_hypotheses, retrieve
 from pit30m_retrieval.localization.routes import Routes
 from pit30m_retrieval.models.encoder import Encoder, UnusableReadingError
@@ -117,13 +123,8 @@ class Localizer:
         values = self._reading(
             self.sensor, image, points, f"this map was made with {self.name}, which"
         )
-        try:
-            inputs = self.encoder.preprocess(values)[None]
-        except UnusableReadingError:
+        if (found := self._retrieve_one(values, gps_xy)) is None:
             return Estimates.unanswered(1, 1, Outcome.UNREADABLE).one(0, self.sensor)
-        descriptors = self.encoder.embed(inputs)
-        found = retrieve(self.database, self.sensor, descriptors, gps_xy, self.search)
-        add_hypotheses(found, self.database, self.sensor)
         if self.refiner:
             if self.refiner.sensor != self.sensor:
                 values = self._reading(self.refiner.sensor, image, points, "the refinement")
@@ -132,8 +133,32 @@ class Localizer:
                 matrix = as_intrinsics(intrinsics, values, nearest)
                 reading = Reading(values, matrix, height_m=height_m)
                 found.adopt(0, refine_one(self.refiner, reading, retrieved, self.sensor))
+                self._retry_tilted(found, lambda _: reading, gps_xy)
         self._name_problems(found, gps_xy)
         return found.one(0, self.sensor, self.routes)
+
+    def _retrieve_one(self, values: np.ndarray, gps_xy: np.ndarray | None) -> Estimates | None:
+        assert self.encoder is not None
+        try:
+            descriptors = self.encoder.embed(self.encoder.preprocess(values)[None])
+        except UnusableReadingError:
+            return None
+        found = retrieve(self.database, self.sensor, descriptors, gps_xy, self.search)
+        add_hypotheses(found, self.database, self.sensor)
+        return found
+
+    def _retry_tilted(
+        self,
+        estimates: Estimates,
+        read: Callable[[int], Reading | None],
+        gps_xy: np.ndarray | None,
+        on_all_ranks: bool = False,
+    ) -> None:
+        def search(row: int, levelled: np.ndarray) -> Estimates | None:
+            return self._retrieve_one(levelled, None if gps_xy is None else gps_xy[[row]])
+
+        if self.encoder and self.refiner and self.sensor == self.refiner.sensor == "lidar":
+            retry_upright(estimates, read, search, self.refiner, on_all_ranks)
 
     def _reading(
         self, sensor: Sensor, image: ArrayLike | None, points: ArrayLike | None, needed_by: str
@@ -168,9 +193,17 @@ class Localizer:
             if with_hypotheses or self.refiner:
                 add_hypotheses(found, self.database, self.sensor)
             estimates.put(rows, found)
+        fixes = queries.gps_xy if self.search.mode == "gps" else None
         if self.refiner:
             refine_frames(self.refiner, queries, estimates, self.sensor, loader)
-        self._name_problems(estimates, queries.gps_xy if self.search.mode == "gps" else None)
+            scaled = scaled_for_map(queries, self.database.frames_at([0]))
+            self._retry_tilted(
+                estimates,
+                lambda row: read_for_refining(scaled.row(row), "lidar", loader),
+                fixes,
+                on_all_ranks=True,
+            )
+        self._name_problems(estimates, fixes)
         return estimates
 
     def _name_problems(self, estimates: Estimates, gps_xy: np.ndarray | None) -> None:

@@ -1,14 +1,23 @@
 """`refine=lidar` over a map: re-ranking, acceptance, and maps that know less of their poses."""
 
+import json
 import shutil
 
 import numpy as np
 import pytest
 
+from pit30m_retrieval import Database, Localizer, export_map
+from pit30m_retrieval.database.attachments import add_attachment
 from pit30m_retrieval.frames.loading import load_reading
 from pit30m_retrieval.frames.splits import benchmark_frames
 from pit30m_retrieval.frames.table_io import read_table
-from pit30m_retrieval.localization.refinement.choice import build_refiner, keep_geometry
+from pit30m_retrieval.localization.map_encoder import encoder_of
+from pit30m_retrieval.localization.refinement.choice import (
+    build_refiner,
+    keep_geometry,
+    kept_refinement,
+)
+from pit30m_retrieval.localization.retrieval import SearchSettings
 from tests.localization import lidar_scenes as scenes
 from tests.localization.lidar_maps import LIDAR, UTM, along, as_database, make_map, refine
 from tests.localization.lidar_scenes import error, pose, sweep
@@ -170,3 +179,25 @@ def test_given_candidates_real_revisits_win_and_other_places_are_rejected(
     assert sum(accepted) >= max(6, len(accepted) - 1)
     assert np.median(errors_m) < 0.1
     assert max(errors_m) < 0.5
+
+
+def test_a_map_of_the_first_release_gets_todays_threshold(frames, tmp_path):
+    database = make_map(tmp_path, frames)
+    for kept, expected in ((0.5, None), (0.7, 0.7)):
+        with add_attachment(database, "refine-lidar.json") as path:
+            path.write_text(json.dumps({"min_confidence": kept, "max_searches": 16}))
+        database = Database.open(database.path)
+        assert kept_refinement(database, "lidar").get("min_confidence") == expected
+
+
+def test_a_tilted_query_is_retrieved_again_upright(tmp_path):
+    streets = [along(scenes.street(seed), [0], placed_at=500 * seed)[0] for seed in range(12)]
+    frames = make_map(tmp_path, streets).frames
+    database = export_map(frames, tmp_path / "spectral", model="spectral", check_map=False)
+    search = SearchSettings(candidates=1)
+    localizer = Localizer(database, encoder_of(database), search, build_refiner(LIDAR, database))
+    tilt = pose(0, 0, roll_deg=40, z=0)
+    for seed in range(4):
+        level = sweep(scenes.street(seed), pose(1, 0, 20), seed=9)[:, :3]
+        estimate = localizer.localize(points=level @ tilt[:3, :3])
+        assert estimate.accepted and estimate.match_index == seed

@@ -96,7 +96,7 @@ def kept_refinement(database: Database, sensor: Sensor) -> Spec:
     for method in (_METHOD_OF[sensor], *_SENSOR_OF):
         if path := database.attachment(_record_name(method)):
             try:
-                return {**json.loads(path.read_bytes()), "method": method}
+                return _in_todays_terms({**json.loads(path.read_bytes()), "method": method})
             except (ValueError, TypeError) as error:
                 raise UserError(f"{path} is damaged; copy the database again") from error
     for method in _SENSOR_OF:
@@ -109,6 +109,14 @@ def kept_refinement(database: Database, sensor: Sensor) -> Spec:
                 *(database.path, database.path, method),
             )
     return _NONE
+
+
+def _in_todays_terms(kept: dict[str, Any]) -> Spec:
+    """Version 0.1 accepted from 0.5, on a scale that was no probability. Its default lapses."""
+    is_of_first_release = not kept.keys() & {"storey_m", "mask"}
+    if is_of_first_release and kept.get("min_confidence") == 0.5:
+        del kept["min_confidence"]
+    return kept
 
 
 def _record_name(method: str) -> str:
