@@ -1,17 +1,16 @@
 import pytest
 import torch
-import yaml
 
-from pit30m_retrieval.conf_folder import CONF_DIR
+from pit30m_retrieval.config.composing import compose
 from pit30m_retrieval.models.encoder import new_encoder
-
-PRESET = CONF_DIR / "model" / "bev_resnet50.yaml"
 
 
 def embed(grids, layout_weight):
     small = {"backbone": "resnet10", "stages": 1, "layout_weight": layout_weight}
     with torch.no_grad():
-        return new_encoder(yaml.safe_load(PRESET.read_text()) | small, seed=0).eval()(grids)
+        return new_encoder(compose("eval", ["model=bev_resnet50"])["model"] | small, seed=0).eval()(
+            grids
+        )
 
 
 def test_the_layout_tells_where_a_thing_is_and_pooling_does_not():

@@ -59,7 +59,7 @@ def test_names_stay_text_in_every_format(tmp_path):
     assert r"| =cmd\|' /C calc'\!A0 |" in markdown and r"| \[3pt\] \<b\>x\</b\> |" in markdown
     rebuild_report([tmp_path], tmp_path, ReportSettings(pdf=True), [HOSTILE[4]])
     figures = list((tmp_path / "report").glob("*.pdf"))
-    assert len(figures) == 6  # three charts, the map, the column and its correlation
+    assert len(figures) == 7  # four charts, the map, the column and its correlation
     assert all(b"/Type3" not in (pdf := f.read_bytes()) and pdf[:4] == b"%PDF" for f in figures)
 
 
@@ -186,5 +186,5 @@ def test_wandb_gets_the_metrics_the_table_and_the_figures(tmp_path, monkeypatch)
     finally:
         wandb.teardown()
     (run,) = (tmp_path / "wandb").glob("offline-run-*")
-    assert len(list(run.rglob("*.png"))) == 4 and len(list(run.rglob("*.table.json"))) == 1
+    assert len(list(run.rglob("*.png"))) == 5 and len(list(run.rglob("*.table.json"))) == 1
     assert b"all/method/within_pct/5" in next(run.glob("*.wandb")).read_bytes()
