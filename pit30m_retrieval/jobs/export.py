@@ -6,7 +6,7 @@ from typing import Any, Literal
 
 from pydantic import NonNegativeInt, PositiveInt
 
-from pit30m_retrieval.config.record import write_config
+from pit30m_retrieval.config.record import remove_later_steps, write_config
 from pit30m_retrieval.database.database import Database
 from pit30m_retrieval.database.finishing import Finishing
 from pit30m_retrieval.database.interchange.npy_descriptors import import_map
@@ -124,6 +124,8 @@ def _finish(
     job: ExportJob, frames: FrameTable, encoder: Encoder | None, database: Database
 ) -> Database:
     count = len(database.manifest.segments)
+    if not job.append and count == 1:
+        remove_later_steps(job.output_dir, "export")
     write_config(job.output_dir, f"export {count}" if job.append else "export", job)
     database = keep_geometry(job.refine, database)
     if not job.check_map:

@@ -51,14 +51,18 @@ def test_submaps_are_joined_without_ground_truth(run_cli, pieces, tmp_path):
     assert metrics["merging"]["groups"][0]["submaps"] == ["_$a$", "=b"]
     assert metrics["merging"]["false_merges"] is metrics["rules"]["time"]["area"] is None
     written = {path.name for path in tmp_path.iterdir()}
-    assert written == {"joined.csv", "joined.tum.txt", "joined.png", "metrics.json"}
+    assert written == {"config.yaml", "joined.csv", "joined.tum.txt", "joined.png", "metrics.json"}
 
 
 def test_without_refinement_only_the_curves_are_made(run_cli, pieces, tmp_path):
     files = [f"data.path={pieces[0]}/submaps.csv", f"reference={pieces[0]}/truth.txt"]
     done = run_cli("merge-submaps", *QUICK, *files, "refine=none", f"output_dir={tmp_path}")
     assert "descriptor 1.000, time 1.000, combined 1.000" in done.out
-    assert {path.name for path in tmp_path.iterdir()} == {"metrics.json", "precision_coverage.png"}
+    assert {path.name for path in tmp_path.iterdir()} == {
+        "config.yaml",
+        "metrics.json",
+        "precision_coverage.png",
+    }
 
 
 @pytest.mark.parametrize(

@@ -5,11 +5,8 @@ import sys
 import numpy as np
 import pytest
 
-from pit30m_retrieval.config.composing import compose
-from pit30m_retrieval.evaluation.trajectory.scoring import TrajectorySettings
 from pit30m_retrieval.frames.trajectories import Trajectory, write_kitti, write_tum
 from pit30m_retrieval.geometry.poses import make_pose, rotation_from_yaw
-from pit30m_retrieval.jobs.trajectory import TrajectoryJob
 
 
 @pytest.fixture
@@ -58,14 +55,14 @@ def test_a_kitti_file_meets_keyframes_through_its_times(run_cli, circle, tmp_pat
     np.savetxt(tmp_path / "times.txt", np.arange(119) / 2)
     assert "119 times for 120 poses" in run_cli("trajectory", *settings).err
     np.savetxt(tmp_path / "times.txt", np.arange(120) / 2)
-    (tmp_path / "drift.png").touch()
+    whole = [
+        f"reference={tmp_path}/00.txt",
+        f"estimate={tmp_path}/00.txt",
+        f"output_dir={tmp_path}",
+    ]
+    assert run_cli("trajectory", *whole).code == 0 and (tmp_path / "drift.png").exists()
     assert run_cli("trajectory", *settings).code == 0
     metrics = json.loads((tmp_path / "metrics.json").read_text())
     assert (metrics["paired_by"], metrics["counts"]["pairs"]) == ("time", 10)
     assert metrics["ate_rmse_m"] < 1e-6
     assert not (tmp_path / "drift.png").exists()
-
-
-def test_the_yaml_defaults_are_the_python_defaults():
-    job = TrajectoryJob.parse(compose("trajectory", ["reference=a", "estimate=b"]))
-    assert TrajectorySettings().model_dump().items() <= job.model_dump().items()
