@@ -69,6 +69,7 @@ def state(folder):
     return read_checkpoint(Path(folder) / "last.ckpt")["training"]["state"]
 
 
+@pytest.mark.slow
 def test_two_processes_train_with_mining_in_one_folder(quick, run_cli):
     settings = [*quick, "model.pooling=netvlad", "model.clusters=4", "mining.hard_negatives=1"]
     settings += ["mining.refresh_every_steps=1", "loader.batch_size=7", "test_searches=[gps]"]
@@ -95,6 +96,7 @@ def test_two_processes_train_with_mining_in_one_folder(quick, run_cli):
     assert (one["counts"], one["all"]) == (two["counts"], two["all"])
 
 
+@pytest.mark.slow
 def test_two_slurm_tasks_share_their_weights_and_export_as_one_does(quick, city_copy, run_cli):
     table = city_copy / "frames.csv"
     table.write_text("".join(table.read_text().splitlines(keepends=True)[:34]))
@@ -119,6 +121,7 @@ def test_two_slurm_tasks_share_their_weights_and_export_as_one_does(quick, city_
     np.testing.assert_allclose(one, two, atol=1e-6)
 
 
+@pytest.mark.slow
 def test_a_killed_run_resumes_as_if_nothing_had_happened(quick, run_cli):
     train = ["train", *quick, "trainer.max_steps=24", "model.image_size=[32,32]"]
     train += ["trainer.save_every_steps=2", "trainer.log_every_steps=1", "validation.every_steps=4"]
@@ -141,6 +144,7 @@ def test_a_killed_run_resumes_as_if_nothing_had_happened(quick, run_cli):
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="finds the job's tasks in /proc")
+@pytest.mark.slow
 def test_a_preempted_job_is_requeued_and_resumes(quick):
     train = ["train", *quick, "trainer.max_steps=24", "model.image_size=[32,32]"]
     train += ["trainer.log_every_steps=1", "overwrite=true", "output_dir=run"]

@@ -67,6 +67,7 @@ def test_export_then_localize_answers_as_eval_does(search, succeed, checkpoint, 
     assert metrics("stored")["all"] == metrics("eval")["all"]
 
 
+@pytest.mark.slow
 def test_a_model_that_needs_no_training_stands_in_for_its_checkpoint(succeed, tiny_city):
     data = f"data.path={tiny_city}"
     succeed("eval", "model=spectral", data, "output_dir=direct")
@@ -84,6 +85,7 @@ def test_a_test_search_that_cannot_work_is_refused_before_training(run_cli, quic
     assert list(Path().iterdir()) == []
 
 
+@pytest.mark.slow
 def test_code_named_in_a_file_runs_only_when_trusted(run_cli, succeed, tiny_city):
     data = f"data.path={tiny_city}"
     model = ["model=module", "model.network._target_=torch.nn.Flatten", "model.image_size=[32,32]"]
@@ -99,6 +101,7 @@ def test_code_named_in_a_file_runs_only_when_trusted(run_cli, succeed, tiny_city
         succeed(*command, data, "trust_code=true")
 
 
+@pytest.mark.slow
 def test_the_demo_prints_the_table_for_both_sensors(succeed):
     out = succeed("demo", "route_length_m=12", "max_steps=1", "output_dir=demo")
     assert "Synthetic city with simulated GPS: 4 test queries, 48 map frames" in out

@@ -75,6 +75,7 @@ def test_the_table_being_read_is_not_overwritten(run_cli, table):
     assert table.read_text() == TABLE
 
 
+@pytest.mark.slow
 def test_torch_is_not_imported(table):
     code = "import sys, pit30m_retrieval.cli.main as m; m.main(); assert 'torch' not in sys.modules"
     subprocess.run([sys.executable, "-c", code, "inspect", f"data.path={table}"], check=True)

@@ -52,6 +52,7 @@ def test_a_missing_extra_gives_its_install_command(
     assert result.code == 1 and f"pip install '.[{extra}]'" in result.err
 
 
+@pytest.mark.slow
 def test_a_sweep_gives_each_job_its_folder_and_its_wandb_run(run_cli, quick, monkeypatch, tmp_path):
     import wandb
 

@@ -81,6 +81,7 @@ def test_a_mistake_gives_one_line(typed, message, run_cli, tiny_city):
     assert {path.name for path in Path().iterdir()} == {"notes.txt", "mine"}
 
 
+@pytest.mark.slow
 def test_a_wheel_carries_the_configs_and_finds_them(tmp_path):
     build = ["-m", "build", "--wheel", "--no-isolation", "--outdir", tmp_path, CHECKOUT]
     subprocess.run([sys.executable, *build], check=True, capture_output=True)

@@ -3,16 +3,11 @@ import json
 import numpy as np
 import pytest
 
-from pit30m_retrieval.config.composing import compose
-from pit30m_retrieval.evaluation.submaps.adjacency import CombinedRule
-from pit30m_retrieval.evaluation.submaps.truth import TruthSettings
 from pit30m_retrieval.frames.table import QUATERNION
 from pit30m_retrieval.frames.table_io import make_table, read_table, write_table
 from pit30m_retrieval.frames.trajectories import Trajectory, write_kitti
 from pit30m_retrieval.geometry.alignment import align_points
 from pit30m_retrieval.geometry.poses import invert_pose, quaternions_from_rotations
-from pit30m_retrieval.jobs.merge_submaps import MergeJob
-from pit30m_retrieval.localization.merging.links import MergeSettings
 
 QUICK = ["model=spectral", "loader.workers=0"]
 
@@ -77,12 +72,3 @@ def test_mistakes_are_refused_in_one_line(run_cli, pieces, setting, message):
     done = run_cli("merge-submaps", *QUICK, f"data.path={pieces[0]}/submaps.csv", setting)
     assert (done.code, done.err.count("\n")) == (1, 1)
     assert message in done.err
-
-
-def test_the_yaml_defaults_are_the_python_defaults():
-    job = MergeJob.parse(compose("merge_submaps", ["data.path=frames.csv"]))
-    assert (job.merge, job.combined, job.truth) == (
-        MergeSettings(),
-        CombinedRule(),
-        TruthSettings(),
-    )

@@ -29,6 +29,7 @@ def excerpt(table, sensor, stride):
 
 
 @pytest.mark.parametrize("model", sorted(set(group_choices("model")) - UNAVAILABLE))
+@pytest.mark.slow
 def test_every_model_trains_exports_and_localizes(model, real_data, run_cli):
     if model in CAMERA_MODELS:
         frames = excerpt(real_data / "london/frames.csv", "image", stride=1)

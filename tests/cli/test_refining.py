@@ -39,6 +39,7 @@ def rewrite(table, change):
     return f"data.path={table}"
 
 
+@pytest.mark.slow
 def test_a_map_with_geometry_moves_without_its_recordings(succeed, run_cli, city_copy):
     data = rewrite(city_copy / "frames.csv", lambda *_: None)
     succeed("export", "model=spectral", data, "output_dir=plain")
@@ -78,6 +79,7 @@ def test_a_camera_encoder_can_be_refined_by_the_lidar(succeed, checkpoint, city_
     assert (rotations[:, 2, 1] < -0.99).all()  # a camera's y points down
 
 
+@pytest.mark.slow
 def test_fusion_goes_on_when_a_sensor_drops_out(succeed, checkpoint, city_copy):
     def drop(number, frame):
         frame["lidar"] = {1: "", 2: "gone.bin", 4: ""}.get(number, frame["lidar"])

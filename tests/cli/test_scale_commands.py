@@ -115,6 +115,7 @@ def test_hloc_pairs_come_from_the_maps_encoder(run):
     assert len(pairs) == 3 and pairs[0] == "copy.png images/map/2.png"
 
 
+@pytest.mark.slow
 def test_onnx_gives_torchs_descriptors_at_any_batch_size(run):
     runtime = pytest.importorskip("onnxruntime")
     run("convert to=onnx checkpoint=best.ckpt output_dir=out")

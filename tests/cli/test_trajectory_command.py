@@ -17,6 +17,7 @@ def circle():
     return Trajectory(np.arange(120) * 5 * 10**8, make_pose(rotation_from_yaw(yaw), positions))
 
 
+@pytest.mark.slow
 def test_predictions_are_scored_against_the_ends_of_a_reference_without_torch(circle, tmp_path):
     ends = np.r_[:20, 100:120]
     write_tum(

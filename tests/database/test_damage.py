@@ -56,6 +56,7 @@ def locate(root, row):
 @pytest.mark.parametrize("name", FILES)
 @settings(max_examples=5)
 @given(row=st.integers(1, COUNT - 1))
+@pytest.mark.slow
 def test_a_zeroed_page_under_a_query_is_named_and_one_elsewhere_is_not_read(
     maps, as_if_large, kind, name, row
 ):

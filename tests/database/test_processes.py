@@ -33,6 +33,7 @@ assert worker.exitcode == 0
 
 
 @pytest.mark.parametrize("steps", [("multiply", "search"), ("search", "multiply")])
+@pytest.mark.slow
 def test_either_import_order_survives_a_fork(tmp_path, steps):
     environment = {**os.environ, "OMP_NUM_THREADS": "2"}
     environment.pop("KMP_DUPLICATE_LIB_OK", None)

@@ -130,6 +130,7 @@ def write_until_killed(path, fatal_step):
 
 
 @pytest.mark.parametrize("replacing", [False, True])
+@pytest.mark.slow
 def test_a_killed_writer_leaves_a_whole_map_or_none(tmp_path, replacing):
     counts = set()
     for fatal_step in itertools.count():

@@ -83,6 +83,7 @@ def test_an_uncorrected_delay_lags_by_the_distance_driven():
     assert lagging.mean_error_m == pytest.approx(4 * 0.5, abs=0.4)
 
 
+@pytest.mark.slow
 def test_a_short_drive_on_both_sensors(run_cli, tmp_path):
     result = run_cli(
         "navigate",

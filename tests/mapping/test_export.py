@@ -85,6 +85,7 @@ def export_until_killed(frames, path, append, fatal_step):
 
 
 @pytest.mark.parametrize("append", [False, True])
+@pytest.mark.slow
 def test_an_export_killed_at_any_step_resumes_to_the_same_map(frames, tmp_path, append):
     first = 4 if append else 0
     new = rows_of(frames, first, first + 6)

@@ -47,6 +47,7 @@ def test_frozen_layers_keep_their_weights_and_statistics():
         ("tf_efficientnet_lite0", 3, (1, 112, 4, 5)),
     ],
 )
+@pytest.mark.slow
 def test_timm_backbones_take_any_size_and_leave_no_trained_layer_unused(name, stages, shape):
     pytest.importorskip("timm")
     backbone = build_backbone(f"timm/{name}", 3, stages)

@@ -15,6 +15,7 @@ def two_threads():
     torch.set_num_threads(threads)
 
 
+@pytest.mark.slow
 def test_sparse_convolution_equals_the_dense_one_every_time(two_threads):
     spconv = load_spconv()
     torch.manual_seed(0)

@@ -18,6 +18,8 @@ PIXEL = """(source, [x, y]) => {
   return [...pen.getImageData(x, y, 1, 1).data];
 }"""
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.fixture(scope="module")
 def tab():

@@ -175,6 +175,7 @@ def test_the_command_needs_neither_torch_nor_for_the_page_matplotlib(tmp_path):
     assert (tmp_path / "report.html").is_file()
 
 
+@pytest.mark.slow
 def test_wandb_gets_the_metrics_the_table_and_the_figures(tmp_path, monkeypatch):
     wandb = pytest.importorskip("wandb")
     for name in ("CACHE", "CONFIG", "DATA"):

@@ -51,6 +51,7 @@ def test_the_network_ignores_a_turn_but_not_a_step_or_height(city):
     assert by_turn < 0.25 * min(by_step, by_height)
 
 
+@pytest.mark.slow
 def test_it_reads_no_query_takes_its_range_from_the_map_and_resumes_exactly(city, tmp_path):
     frames, queries = benchmark_frames(city)
     gone = pa.table(

@@ -53,6 +53,7 @@ class Dropping(torch.nn.Sequential):
         super().__init__(torch.nn.Conv2d(3, 4, 8, 8), torch.nn.Dropout(), torch.nn.Flatten())
 
 
+@pytest.mark.slow
 def test_ctrl_c_saves_and_the_resumed_run_equals_an_unbroken_one(
     city, tiny_run, before_batch, handle, monkeypatch, tmp_path
 ):

@@ -42,6 +42,7 @@ def script_scores(monkeypatch):
     return script
 
 
+@pytest.mark.slow
 def test_training_improves_on_the_untrained_start(tiny_run, logged, tmp_path):
     # The tiny city's 15 queries from one trip are too few to tell learning from luck.
     table = generate_city(

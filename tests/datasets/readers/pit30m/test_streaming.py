@@ -99,6 +99,7 @@ def test_a_white_image_is_skipped_but_a_lost_one_stops_the_run(s3, read, caplog)
         last.check(LoaderSettings())
 
 
+@pytest.mark.slow
 def test_eval_from_the_bucket(s3, run_cli, tmp_path):
     s3.faults[".lz4"] += [500, "cut"]
     data = ["data=pit30m", f"data.path={BUCKET}", "data.queries=5", "data.sensors=lidar"]
