@@ -21,4 +21,3 @@ trainer:
   max_minutes: 0.7
 validation:
   max_queries: 100
-  max_map_frames: 600

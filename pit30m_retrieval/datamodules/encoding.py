@@ -47,7 +47,7 @@ class ViewPlan:
 
     def pack(self, views: EncodedBatch, positions: np.ndarray) -> EncodedBatch:
         """One row a frame, of each view's descriptor and its (x, y) from the frame's position."""
-        readable = views.readable.reshape(-1, self.count).all(axis=1)
+        readable = np.asarray(views.readable.reshape(-1, self.count).all(axis=1))
         xy = positions[:, :2].reshape(-1, self.count, 2)
         offsets = (xy - xy[:, :1])[readable].astype(np.float32)
         descriptors = views.descriptors[readable.repeat(self.count)[views.readable]]

@@ -2,6 +2,7 @@
 
 import copy
 import logging
+import warnings
 from contextlib import suppress
 from dataclasses import asdict, dataclass
 from typing import Any
@@ -59,7 +60,8 @@ def check_confidence(localizer: Localizer, views: int = _VIEWS, seed: int = 0) -
     reading = "image" if localizer.sensor == "image" else "points"
     results = []
     for number, row in enumerate(rows.tolist()):
-        with suppress(UnreadableFrameError):
+        # A warning about a sparse view would pass for one about the user's files.
+        with suppress(UnreadableFrameError), warnings.catch_warnings(action="ignore"):
             view = source.draw(int(nearby.searchsorted(row)), np.random.default_rng([seed, row]))
             is_chosen = number % _OFF_MAP_ONE_IN == 1
             gap = _rows_near(database, view, _GAP_PLACES * place_m) if is_chosen else []

@@ -158,3 +158,22 @@ def test_a_preempted_job_is_requeued_and_resumes(quick):
     step = re.search(r"Saved step (\d+)", log)[1]
     assert log.index("Saved step") < log.index("Requeued") < log.index(f"at step {step} of 24")
     assert state("run/0")["step"] == 24
+
+
+@pytest.mark.slow
+def test_two_processes_learn_a_map_and_adapt_as_one_does(tiny_city, run_cli):
+    code = (
+        "from pit30m_retrieval import export_map, train\n"
+        "if __name__ == '__main__':\n"
+        f"    table, two = {str(tiny_city)!r}, {{'devices': 2}}\n"
+        "    short = ['trainer.max_steps=2', 'tuples.per_batch=8', 'validation.max_queries=9']\n"
+        "    trained = train(table, 'run', short, experiment='learn_map', trainer=two)\n"
+        "    print(len(export_map(table, 'two', checkpoint=trained, adapt=True, trainer=two)))\n"
+    )
+    Path("script.py").write_text(code)
+    with started(sys.executable, "script.py") as process:
+        assert finish(process).endswith("90\n")
+    export = ["export", "checkpoint=run/best.ckpt", "adapt=true", f"data.path={tiny_city}"]
+    assert run_cli(*export, "output_dir=one").code == 0 and state("run")["step"] == 2
+    one, two = (np.load(next(Path(run).glob("*/descriptors.npy"))) for run in ("one", "two"))
+    np.testing.assert_allclose(one, two, atol=1e-4)

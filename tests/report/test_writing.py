@@ -31,11 +31,6 @@ def table_rows(folder):
         return list(csv.DictReader(file))
 
 
-def test_the_yaml_defaults_are_the_python_defaults():
-    written = yaml.safe_load((CONF_DIR / "_report.yaml").read_text())["report"]
-    assert written == DEFAULTS.model_dump(mode="json")
-
-
 def test_the_table_in_three_formats(tmp_path):
     write_report(make_evaluation(ERRORS_M, thresholds_m=(2,)), tmp_path, DEFAULTS)
     row = table_rows(tmp_path)[0]

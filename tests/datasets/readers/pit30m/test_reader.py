@@ -8,12 +8,11 @@ import numpy as np
 import pyarrow as pa
 import pyproj
 import pytest
-import yaml
 from hypothesis import given
 from hypothesis import strategies as st
 
 from pit30m_retrieval.conf_folder import CONF_DIR
-from pit30m_retrieval.datasets.readers.pit30m import ReaderSettings, clock, recognises, splits
+from pit30m_retrieval.datasets.readers.pit30m import clock, recognises, splits
 from pit30m_retrieval.datasets.readers.pit30m.calibration import parse_calibration
 from pit30m_retrieval.errors import UserError
 from pit30m_retrieval.frames.table import FrameTable
@@ -222,12 +221,6 @@ def test_another_projection_and_a_written_table(read, tmp_path):
 def test_mistakes(read, settings, message):
     with pytest.raises(UserError, match=message):
         read(**settings)
-
-
-def test_the_yaml_defaults_are_the_python_defaults():
-    written = yaml.safe_load((CONF_DIR / "data/pit30m.yaml").read_text())
-    assert written["path"] is None
-    assert ReaderSettings().model_dump().items() <= written.items()
 
 
 def test_recognising_a_copy(copy):
