@@ -13,7 +13,7 @@ from recordings import TABLES, covered_benchmark, mean_and_spread
 
 from pit30m_retrieval import Database, evaluate, export_map
 from pit30m_retrieval.frames.splits import as_benchmark
-from pit30m_retrieval.localization.map_encoder import ENCODER_FILE
+from pit30m_retrieval.localization.map.map_encoder import ENCODER_FILE
 
 # Gardens Point and Nordland count an answer within two frames.
 LIMITS_M = {

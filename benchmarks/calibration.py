@@ -19,7 +19,7 @@ from real_sets import RealSet, load_sets
 from pit30m_retrieval import Database
 from pit30m_retrieval.database.database import SearchHits
 from pit30m_retrieval.evaluation.metrics import percent
-from pit30m_retrieval.localization.probability import Logistic, calibration_error
+from pit30m_retrieval.localization.evidence.probability import Logistic, calibration_error
 from pit30m_retrieval.localization.resemblance import JUDGED_CANDIDATES, RIGHT_PLACE
 from pit30m_retrieval.localization.retrieval import SearchSettings, resemblance
 

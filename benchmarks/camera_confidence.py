@@ -18,7 +18,7 @@ from camera_trials import CASES, Case, Trial, trials_of
 from scipy.spatial.transform import Rotation
 from scipy.stats import chi2
 
-from pit30m_retrieval.localization.probability import Logistic, calibration_error
+from pit30m_retrieval.localization.evidence.probability import Logistic, calibration_error
 from pit30m_retrieval.localization.refinement.methods.camera import RefinerSettings
 from pit30m_retrieval.localization.refinement.views.decision import Finding, decide
 

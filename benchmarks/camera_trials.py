@@ -20,8 +20,8 @@ from pit30m_retrieval.frames.loading import load_image_with_intrinsics
 from pit30m_retrieval.frames.splits import benchmark_frames
 from pit30m_retrieval.frames.table import FrameTable
 from pit30m_retrieval.frames.table_io import read_table
-from pit30m_retrieval.localization.hypotheses import Hypotheses
-from pit30m_retrieval.localization.map_scale import scale_of
+from pit30m_retrieval.localization.evidence.hypotheses import Hypotheses
+from pit30m_retrieval.localization.map.map_scale import scale_of
 from pit30m_retrieval.localization.refinement.methods.camera import CameraRefiner, RefinerSettings
 from pit30m_retrieval.localization.refinement.views.features import Features
 from pit30m_retrieval.localization.refinement.views.map_view import MapView

@@ -24,8 +24,8 @@ from pit30m_retrieval.datamodules.stream import LoaderSettings
 from pit30m_retrieval.frames.loading import load_reading
 from pit30m_retrieval.frames.splits import benchmark_frames
 from pit30m_retrieval.frames.table_io import read_table
-from pit30m_retrieval.localization.hypotheses import Hypotheses
-from pit30m_retrieval.localization.probability import Logistic, calibration_error
+from pit30m_retrieval.localization.evidence.hypotheses import Hypotheses
+from pit30m_retrieval.localization.evidence.probability import Logistic, calibration_error
 from pit30m_retrieval.localization.refinement.methods.lidar import LidarRefiner, RefinerSettings
 from pit30m_retrieval.localization.refinement.refiner import Reading
 from pit30m_retrieval.localization.refinement.scans.places.confidence import MODEL, probability

@@ -22,7 +22,7 @@ from pit30m_retrieval.datamodules.stream import LoaderSettings
 from pit30m_retrieval.frames.table import FrameTable
 from pit30m_retrieval.localization.drives import combine
 from pit30m_retrieval.localization.estimates import Estimates
-from pit30m_retrieval.localization.probability import calibration_error
+from pit30m_retrieval.localization.evidence.probability import calibration_error
 from pit30m_retrieval.localization.retrieval import SearchSettings
 from pit30m_retrieval.localization.tracking.filter import TrackSettings
 

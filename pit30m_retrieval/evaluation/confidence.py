@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from pit30m_retrieval.evaluation.metrics import percent
-from pit30m_retrieval.localization.probability import calibration_error, reliability_bins
+from pit30m_retrieval.localization.evidence.probability import calibration_error, reliability_bins
 
 _CURVE_POINTS = 200
 

@@ -9,7 +9,7 @@ from pit30m_retrieval.evaluation.metrics import percent
 from pit30m_retrieval.frames.table import QUATERNION, FrameTable, Sensor
 from pit30m_retrieval.geometry.alignment import angle_between_deg
 from pit30m_retrieval.geometry.poses import wrap_angle, yaw_of
-from pit30m_retrieval.localization.hypotheses import change_axes
+from pit30m_retrieval.localization.evidence.hypotheses import change_axes
 
 
 def pose_errors(

@@ -14,7 +14,7 @@ from pit30m_retrieval.errors import UserError, import_extra
 from pit30m_retrieval.files.results import check_results, remove_results
 from pit30m_retrieval.frames.splits import query_frames
 from pit30m_retrieval.localization.localizer import require_gps, require_same_coordinates
-from pit30m_retrieval.localization.map_encoder import encoder_of
+from pit30m_retrieval.localization.map.map_encoder import encoder_of
 from pit30m_retrieval.localization.retrieval import SearchSettings
 from pit30m_retrieval.models.checkpoint import load_encoder
 from pit30m_retrieval.models.deployment.onnx_export import export_onnx

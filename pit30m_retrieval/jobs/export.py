@@ -19,7 +19,7 @@ from pit30m_retrieval.frames.splits import map_frames
 from pit30m_retrieval.frames.table import FrameTable
 from pit30m_retrieval.jobs.base import EncoderJob
 from pit30m_retrieval.localization.localizer import Localizer
-from pit30m_retrieval.localization.map_encoder import encoder_of
+from pit30m_retrieval.localization.map.map_encoder import encoder_of
 from pit30m_retrieval.localization.refinement.choice import (
     build_refiner,
     check_refinement,

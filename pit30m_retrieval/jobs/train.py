@@ -25,7 +25,7 @@ from pit30m_retrieval.models.checkpoint import read_checkpoint, require_trust
 from pit30m_retrieval.models.encoder import build_encoder, runs_code
 from pit30m_retrieval.settings import UserPath
 from pit30m_retrieval.targets import TARGET, is_dotted
-from pit30m_retrieval.training.run_folder import claim_folder
+from pit30m_retrieval.training.run.run_folder import claim_folder
 from pit30m_retrieval.training.settings import TrainingSettings
 from pit30m_retrieval.training.train import Trained, train
 

@@ -11,11 +11,11 @@ from pit30m_retrieval.errors import UserError
 from pit30m_retrieval.frames.table import FrameTable, Sensor
 from pit30m_retrieval.geometry.poses import make_pose, rotation_from_yaw
 from pit30m_retrieval.localization.estimates import Estimates, Outcome
+from pit30m_retrieval.localization.evidence.hypotheses import Verdict, change_axes
+from pit30m_retrieval.localization.evidence.view import View
 from pit30m_retrieval.localization.fusion import ROWS_PER_SOURCE, common_axes, fuse_verdicts
-from pit30m_retrieval.localization.hypotheses import Verdict, change_axes
 from pit30m_retrieval.localization.localizer import Embedded, Localizer
 from pit30m_retrieval.localization.tracking.filter import TrackFilter, TrackSettings
-from pit30m_retrieval.localization.view import View
 
 log = logging.getLogger(__name__)
 

@@ -9,9 +9,9 @@ import numpy as np
 
 from pit30m_retrieval.frames.table import Sensor
 from pit30m_retrieval.geometry.poses import R_LIDAR_CAMERA, yaw_of
-from pit30m_retrieval.localization.hypotheses import Hypotheses, Verdict
-from pit30m_retrieval.localization.routes import Routes
-from pit30m_retrieval.localization.view import View
+from pit30m_retrieval.localization.evidence.hypotheses import Hypotheses, Verdict
+from pit30m_retrieval.localization.evidence.view import View
+from pit30m_retrieval.localization.map.routes import Routes
 
 PROBLEM_PREFIX = "problem: "  # of a count's name
 _PROBLEMS_COUNTED = 5

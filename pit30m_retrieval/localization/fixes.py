@@ -6,7 +6,7 @@ from pit30m_retrieval.database.database import Database
 from pit30m_retrieval.errors import UserError
 from pit30m_retrieval.geometry.geodesy import project
 from pit30m_retrieval.localization.estimates import Estimates, Outcome
-from pit30m_retrieval.localization.map_scale import scale_of
+from pit30m_retrieval.localization.map.map_scale import scale_of
 
 FAR_FIX = "the GPS fix is far from the whole map; give it as x and y in the map's coordinates"
 

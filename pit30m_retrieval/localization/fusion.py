@@ -11,8 +11,8 @@ import numpy as np
 from scipy.spatial.transform import Rotation
 
 from pit30m_retrieval.frames.table import Sensor
-from pit30m_retrieval.localization.hypotheses import Hypotheses, Verdict
-from pit30m_retrieval.localization.places import PLACES, SUREST, Places
+from pit30m_retrieval.localization.evidence.hypotheses import Hypotheses, Verdict
+from pit30m_retrieval.localization.evidence.places import PLACES, SUREST, Places
 
 # A fused hypothesis's row is `source * ROWS_PER_SOURCE + row`, as each sensor has its own map.
 ROWS_PER_SOURCE = 2**40

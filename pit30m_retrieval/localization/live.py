@@ -11,11 +11,11 @@ from pit30m_retrieval.frames.table import Sensor
 from pit30m_retrieval.localization.arguments import as_odometry, as_seconds
 from pit30m_retrieval.localization.drives import split_source
 from pit30m_retrieval.localization.estimates import Estimate, Outcome
+from pit30m_retrieval.localization.evidence.hypotheses import Hypotheses, Verdict
+from pit30m_retrieval.localization.evidence.view import View
 from pit30m_retrieval.localization.fusion import common_axes, fuse_verdicts
-from pit30m_retrieval.localization.hypotheses import Hypotheses, Verdict
-from pit30m_retrieval.localization.map_scale import SMALLEST_PLACE_M
+from pit30m_retrieval.localization.map.map_scale import SMALLEST_PLACE_M
 from pit30m_retrieval.localization.tracking.filter import TrackFilter, TrackSettings
-from pit30m_retrieval.localization.view import View
 
 
 def fuse(*estimates: Estimate | Sequence[Estimate | None] | None) -> Estimate:

@@ -21,8 +21,9 @@ from pit30m_retrieval.frames.table import RECORDING_SCALE, FrameTable, Sensor
 from pit30m_retrieval.localization.arguments import as_number, without_torch
 from pit30m_retrieval.localization.estimates import Estimate, Estimates, Outcome
 from pit30m_retrieval.localization.fixes import name_far_fixes, refuse_degrees
-from pit30m_retrieval.localization.map_encoder import encoder_of
-from pit30m_retrieval.localization.map_verdict import map_problem
+from pit30m_retrieval.localization.map.map_encoder import encoder_of
+from pit30m_retrieval.localization.map.map_verdict import map_problem
+from pit30m_retrieval.localization.map.routes import Routes
 from pit30m_retrieval.localization.refinement.apply import (
     as_intrinsics,
     read_for_refining,
@@ -33,7 +34,6 @@ from pit30m_retrieval.localization.refinement.choice import build_refiner, kept_
 from pit30m_retrieval.localization.refinement.refiner import Reading, Refiner
 from pit30m_retrieval.localization.refinement.upright import retry_upright
 from pit30m_retrieval.localization.retrieval import SearchSettings, add_hypotheses, retrieve
-from pit30m_retrieval.localization.routes import Routes
 from pit30m_retrieval.models.encoder import Encoder, UnusableReadingError
 
 log = logging.getLogger(__name__)

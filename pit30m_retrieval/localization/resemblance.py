@@ -5,8 +5,8 @@ from functools import cached_property
 
 import numpy as np
 
-from pit30m_retrieval.localization.map_scale import MapScale
-from pit30m_retrieval.localization.probability import Logistic
+from pit30m_retrieval.localization.evidence.probability import Logistic
+from pit30m_retrieval.localization.map.map_scale import MapScale
 
 JUDGED_CANDIDATES = 25  # the model was fitted on this many, however many the user asks for
 

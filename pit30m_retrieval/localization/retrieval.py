@@ -9,15 +9,15 @@ from pit30m_retrieval.conf_folder import written_values
 from pit30m_retrieval.database.database import Database, SearchHits
 from pit30m_retrieval.frames.table import Sensor
 from pit30m_retrieval.localization.estimates import Estimates, Outcome
-from pit30m_retrieval.localization.hypotheses import Hypotheses, round_covariance
-from pit30m_retrieval.localization.map_scale import scale_of
+from pit30m_retrieval.localization.evidence.hypotheses import Hypotheses, round_covariance
+from pit30m_retrieval.localization.evidence.view import View
+from pit30m_retrieval.localization.map.map_scale import scale_of
 from pit30m_retrieval.localization.resemblance import (
     JUDGED_CANDIDATES,
     RIGHT_PLACE,
     Resemblance,
     likeness,
 )
-from pit30m_retrieval.localization.view import View
 from pit30m_retrieval.settings import FROM_CONF, Settings, Share
 
 _BEST_SUPPORT = 0.3  # resemblance alone is weak evidence beside a geometric fit

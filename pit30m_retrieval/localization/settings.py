@@ -14,7 +14,7 @@ from pit30m_retrieval.errors import UserError
 from pit30m_retrieval.frames.splits import query_frames
 from pit30m_retrieval.frames.table import FrameTable
 from pit30m_retrieval.localization.localizer import Embedded, Localizer
-from pit30m_retrieval.localization.map_encoder import encoder_of
+from pit30m_retrieval.localization.map.map_encoder import encoder_of
 from pit30m_retrieval.localization.refinement.choice import (
     build_refiner,
     check_refinement,

@@ -13,9 +13,9 @@ from numpy.typing import ArrayLike
 from pit30m_retrieval.database.database import Database, SearchHits
 from pit30m_retrieval.datamodules.views.source import View, ViewSettings, ViewSource
 from pit30m_retrieval.frames.loading import UnreadableFrameError
+from pit30m_retrieval.localization.evidence.probability import calibration_error
 from pit30m_retrieval.localization.localizer import Localizer
-from pit30m_retrieval.localization.map_scale import scale_of
-from pit30m_retrieval.localization.probability import calibration_error
+from pit30m_retrieval.localization.map.map_scale import scale_of
 from pit30m_retrieval.mapping.checking.outcome import MapCheck
 from pit30m_retrieval.mapping.map_check import read_map_check, write_map_check
 

@@ -25,7 +25,7 @@ from pit30m_retrieval.errors import UserError
 from pit30m_retrieval.frames.intensity import scaled_for_map, with_recording_scales
 from pit30m_retrieval.frames.splits import require_positions
 from pit30m_retrieval.frames.table import FrameTable
-from pit30m_retrieval.localization.map_encoder import ENCODER_FILE
+from pit30m_retrieval.localization.map.map_encoder import ENCODER_FILE
 from pit30m_retrieval.mapping.adaptation.storing import add_adapted, plan_views
 from pit30m_retrieval.models.checkpoint import fingerprint, save_checkpoint
 from pit30m_retrieval.models.encoder import Encoder

@@ -10,7 +10,7 @@ from pit30m_retrieval.database.database import Database
 from pit30m_retrieval.datasets.conventions import applied_overrides
 from pit30m_retrieval.files import write_json
 from pit30m_retrieval.frames.table import INTRINSICS, QUATERNION, FrameTable, Sensor
-from pit30m_retrieval.localization.map_verdict import MAP_CHECK_FILE, map_problem
+from pit30m_retrieval.localization.map.map_verdict import MAP_CHECK_FILE, map_problem
 from pit30m_retrieval.mapping.checking.neighbours import stretches
 from pit30m_retrieval.mapping.checking.outcome import MapCheck
 

@@ -18,17 +18,17 @@ from pit30m_retrieval.models.checkpoint import read_checkpoint
 from pit30m_retrieval.models.encoder import Encoder, build_encoder
 from pit30m_retrieval.settings import as_plain
 from pit30m_retrieval.training.assembly import assemble, choose_frames, starting_encoder
-from pit30m_retrieval.training.loggers import open_loggers
 from pit30m_retrieval.training.module import RetrievalModule
-from pit30m_retrieval.training.run_folder import RunFolder
-from pit30m_retrieval.training.settings import TrainingSettings
-from pit30m_retrieval.training.supervisor import Supervisor
-from pit30m_retrieval.training.trainer import (
+from pit30m_retrieval.training.run.loggers import open_loggers
+from pit30m_retrieval.training.run.run_folder import RunFolder
+from pit30m_retrieval.training.run.supervisor import Supervisor
+from pit30m_retrieval.training.run.trainer import (
     build_callbacks,
     build_trainer,
     further_arguments,
     without_lightning_advice,
 )
+from pit30m_retrieval.training.settings import TrainingSettings
 
 log = logging.getLogger(__name__)
 

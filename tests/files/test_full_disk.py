@@ -11,7 +11,7 @@ import pytest
 import torch
 
 from pit30m_retrieval.files import write_aside
-from pit30m_retrieval.training.run_folder import claim_folder
+from pit30m_retrieval.training.run.run_folder import claim_folder
 
 VALUES = np.random.default_rng(0).random(50_000)
 

@@ -6,7 +6,7 @@ import pytest
 
 from pit30m_retrieval.errors import UserError
 from pit30m_retrieval.files import lock
-from pit30m_retrieval.training.run_folder import claim_folder
+from pit30m_retrieval.training.run.run_folder import claim_folder
 
 # Its forked child stands for a loader worker, and lives until the test closes its input.
 HOLDER = """

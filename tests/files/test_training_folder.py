@@ -6,7 +6,7 @@ from pathlib import Path
 
 import pytest
 
-from pit30m_retrieval.training.run_folder import claim_folder
+from pit30m_retrieval.training.run.run_folder import claim_folder
 
 
 @pytest.fixture

@@ -5,7 +5,7 @@ from scipy.spatial.transform import Rotation
 
 from pit30m_retrieval.database.writer import DatabaseWriter
 from pit30m_retrieval.frames.table_io import make_table
-from pit30m_retrieval.localization.hypotheses import Hypotheses
+from pit30m_retrieval.localization.evidence.hypotheses import Hypotheses
 from pit30m_retrieval.localization.refinement.refiner import Reading
 from tests.localization.lidar_scenes import pose, sweep
 

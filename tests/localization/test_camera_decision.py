@@ -6,7 +6,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from pit30m_retrieval.geometry.poses import make_pose
-from pit30m_retrieval.localization.hypotheses import Hypotheses
+from pit30m_retrieval.localization.evidence.hypotheses import Hypotheses
 from pit30m_retrieval.localization.refinement.views.decision import decide
 from pit30m_retrieval.localization.refinement.views.features import Features
 from pit30m_retrieval.localization.refinement.views.map_view import MapView

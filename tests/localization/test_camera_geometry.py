@@ -9,7 +9,7 @@ from scipy.spatial.transform import Rotation
 from pit30m_retrieval.database.writer import DatabaseWriter
 from pit30m_retrieval.frames.table_io import make_table
 from pit30m_retrieval.geometry.poses import invert_pose, make_pose
-from pit30m_retrieval.localization.hypotheses import Hypotheses
+from pit30m_retrieval.localization.evidence.hypotheses import Hypotheses
 from pit30m_retrieval.localization.refinement.views import pnp, registration
 from pit30m_retrieval.localization.refinement.views.confidence import pose_ceiling, pose_evidence
 from pit30m_retrieval.localization.refinement.views.decision import Finding

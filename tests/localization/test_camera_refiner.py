@@ -12,7 +12,7 @@ from pit30m_retrieval.database.writer import DatabaseWriter
 from pit30m_retrieval.frames.loading import load_image_with_intrinsics
 from pit30m_retrieval.frames.splits import benchmark_frames
 from pit30m_retrieval.frames.table_io import read_table
-from pit30m_retrieval.localization.hypotheses import Hypotheses
+from pit30m_retrieval.localization.evidence.hypotheses import Hypotheses
 from pit30m_retrieval.localization.refinement.choice import build_refiner
 from pit30m_retrieval.localization.refinement.refiner import Reading
 from pit30m_retrieval.simulation.recording import generate_city

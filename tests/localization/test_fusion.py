@@ -6,7 +6,7 @@ from hypothesis import strategies as st
 from pit30m_retrieval import UserError, fuse
 from pit30m_retrieval.geometry.poses import make_pose, rotation_from_yaw
 from pit30m_retrieval.localization.estimates import Estimate
-from pit30m_retrieval.localization.hypotheses import Hypotheses, Verdict
+from pit30m_retrieval.localization.evidence.hypotheses import Hypotheses, Verdict
 
 
 def estimate(sensor, *places, sigma_m=0.05, confidence=0.0, yaw_deg=30.0):

@@ -11,7 +11,7 @@ from pit30m_retrieval.database.attachments import add_attachment
 from pit30m_retrieval.frames.loading import load_reading
 from pit30m_retrieval.frames.splits import benchmark_frames
 from pit30m_retrieval.frames.table_io import read_table
-from pit30m_retrieval.localization.map_encoder import encoder_of
+from pit30m_retrieval.localization.map.map_encoder import encoder_of
 from pit30m_retrieval.localization.refinement.choice import (
     build_refiner,
     keep_geometry,

@@ -21,7 +21,7 @@ from pit30m_retrieval.geometry.poses import (
     quaternions_from_rotations,
     rotation_from_yaw,
 )
-from pit30m_retrieval.localization.hypotheses import Verdict
+from pit30m_retrieval.localization.evidence.hypotheses import Verdict
 from pit30m_retrieval.localization.merging import verification
 from pit30m_retrieval.localization.merging.joining import join_submaps
 from pit30m_retrieval.localization.merging.links import Link, Merge, MergeSettings

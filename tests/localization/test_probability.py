@@ -2,7 +2,11 @@ import numpy as np
 import pytest
 from scipy.special import expit
 
-from pit30m_retrieval.localization.probability import Logistic, calibration_error, reliability_bins
+from pit30m_retrieval.localization.evidence.probability import (
+    Logistic,
+    calibration_error,
+    reliability_bins,
+)
 
 
 def test_the_probability_is_the_logistic_of_the_weighted_features():

@@ -4,7 +4,7 @@ import pytest
 
 from pit30m_retrieval.frames.table import FrameTable
 from pit30m_retrieval.localization.drives import Answers
-from pit30m_retrieval.localization.map_scale import MapScale, scale_of
+from pit30m_retrieval.localization.map.map_scale import MapScale, scale_of
 from pit30m_retrieval.localization.predictions import prediction_columns
 from pit30m_retrieval.localization.resemblance import Resemblance
 from tests.localization.roads import ORIGIN, ask, looks, map_of, seen, winding

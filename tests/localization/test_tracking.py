@@ -10,7 +10,7 @@ from scipy.spatial.transform import Rotation
 from pit30m_retrieval import Tracker, UserError
 from pit30m_retrieval.geometry.poses import R_LIDAR_CAMERA, make_pose, rotation_from_yaw
 from pit30m_retrieval.localization.estimates import Estimate
-from pit30m_retrieval.localization.hypotheses import Hypotheses, Verdict
+from pit30m_retrieval.localization.evidence.hypotheses import Hypotheses, Verdict
 from pit30m_retrieval.localization.tracking.filter import TrackFilter, TrackSettings
 
 ORIGIN = np.array([585_000.0, 4_480_000.0])

@@ -14,7 +14,7 @@ from pit30m_retrieval.database.database import Database
 from pit30m_retrieval.datasets.conventions import Conventions
 from pit30m_retrieval.frames.splits import map_frames
 from pit30m_retrieval.frames.table_io import make_table, read_table, write_table
-from pit30m_retrieval.localization.map_verdict import map_problem
+from pit30m_retrieval.localization.map.map_verdict import map_problem
 from pit30m_retrieval.mapping.checking import clouds
 from pit30m_retrieval.mapping.map_check import check_map, read_map_check, with_map_check
 from tests.localization.lidar_scenes import colonnade, corridor, pose, street, sweep

@@ -8,8 +8,8 @@ import torch
 
 from pit30m_retrieval.errors import UserError
 from pit30m_retrieval.models.checkpoint import read_checkpoint
-from pit30m_retrieval.training.interruption import HeldSignals
 from pit30m_retrieval.training.module import RetrievalModule
+from pit30m_retrieval.training.run.interruption import HeldSignals
 from pit30m_retrieval.training.train import train
 
 

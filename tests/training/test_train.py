@@ -13,8 +13,8 @@ from pit30m_retrieval.models.checkpoint import read_checkpoint
 from pit30m_retrieval.models.families.cnn import CnnEncoder
 from pit30m_retrieval.models.layers import whitening
 from pit30m_retrieval.simulation.recording import generate_city
-from pit30m_retrieval.training import supervisor
 from pit30m_retrieval.training.module import RetrievalModule
+from pit30m_retrieval.training.run import supervisor
 from pit30m_retrieval.training.schedule import RunState, learning_rate
 from pit30m_retrieval.training.settings import OptimizerSettings
 from pit30m_retrieval.training.train import train

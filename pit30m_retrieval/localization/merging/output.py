@@ -9,7 +9,7 @@ import pyarrow as pa
 from pit30m_retrieval.errors import UserError
 from pit30m_retrieval.frames.table_io import write_table
 from pit30m_retrieval.frames.trajectories import Trajectory, write_tum
-from pit30m_retrieval.localization.hypotheses import change_axes
+from pit30m_retrieval.localization.evidence.hypotheses import change_axes
 from pit30m_retrieval.localization.merging.joining import Joining
 from pit30m_retrieval.localization.merging.run import BrokenRun
 

@@ -12,7 +12,7 @@ from scipy.spatial.transform import Rotation
 from pit30m_retrieval.errors import UserError
 from pit30m_retrieval.frames.table import QUATERNION, FrameTable
 from pit30m_retrieval.geometry.poses import make_pose, quaternions_from_rotations, yaw_of
-from pit30m_retrieval.localization.hypotheses import change_axes
+from pit30m_retrieval.localization.evidence.hypotheses import change_axes
 
 log = logging.getLogger(__name__)
 

@@ -17,7 +17,7 @@ from pit30m_retrieval.frames.loading import (
 )
 from pit30m_retrieval.frames.table import INTRINSICS, FrameTable, Sensor
 from pit30m_retrieval.localization.estimates import Estimates
-from pit30m_retrieval.localization.hypotheses import Hypotheses, Verdict
+from pit30m_retrieval.localization.evidence.hypotheses import Hypotheses, Verdict
 from pit30m_retrieval.localization.refinement.refiner import Reading, Refiner
 from pit30m_retrieval.progress import progress
 

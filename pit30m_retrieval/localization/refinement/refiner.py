@@ -7,7 +7,7 @@ import numpy as np
 
 from pit30m_retrieval.database.database import Database
 from pit30m_retrieval.frames.table import Sensor
-from pit30m_retrieval.localization.hypotheses import Hypotheses, Verdict
+from pit30m_retrieval.localization.evidence.hypotheses import Hypotheses, Verdict
 from pit30m_retrieval.localization.refinement.store import Geometry, GeometryStore
 
 

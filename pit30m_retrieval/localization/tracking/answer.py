@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from pit30m_retrieval.localization.hypotheses import Hypotheses
-from pit30m_retrieval.localization.places import Places
+from pit30m_retrieval.localization.evidence.hypotheses import Hypotheses
+from pit30m_retrieval.localization.evidence.places import Places
 from pit30m_retrieval.localization.tracking.particles import Particles, draw_evenly
 
 _PROBES = 24

@@ -4,7 +4,7 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from pit30m_retrieval.localization.places import Places
+from pit30m_retrieval.localization.evidence.places import Places
 
 # Chosen on the sets that docs/tracking.md names.
 _FADING = 0.95  # at each new view

@@ -5,15 +5,15 @@ from dataclasses import replace
 import numpy as np
 from pydantic import NonNegativeInt
 
-from pit30m_retrieval.localization.hypotheses import Hypotheses, Verdict
-from pit30m_retrieval.localization.map_scale import SMALLEST_PLACE_M
-from pit30m_retrieval.localization.places import Places
-from pit30m_retrieval.localization.routes import Routes
+from pit30m_retrieval.localization.evidence.hypotheses import Hypotheses, Verdict
+from pit30m_retrieval.localization.evidence.places import Places
+from pit30m_retrieval.localization.evidence.view import View
+from pit30m_retrieval.localization.map.map_scale import SMALLEST_PLACE_M
+from pit30m_retrieval.localization.map.routes import Routes
 from pit30m_retrieval.localization.tracking.answer import likeliest_place
 from pit30m_retrieval.localization.tracking.familiarity import Familiarity
 from pit30m_retrieval.localization.tracking.motion import Motion, MotionReader
 from pit30m_retrieval.localization.tracking.particles import Particles, complex_noise, draw_evenly
-from pit30m_retrieval.localization.view import View
 from pit30m_retrieval.settings import FROM_CONF, Settings, Share
 
 _PARTICLES, _BIRTHS = 1200, 400

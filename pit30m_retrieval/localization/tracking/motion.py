@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.spatial.transform import Rotation
 
-from pit30m_retrieval.localization.hypotheses import Hypotheses
+from pit30m_retrieval.localization.evidence.hypotheses import Hypotheses
 
 _RECENT_INTERVALS = 15
 

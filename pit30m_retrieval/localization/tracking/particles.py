@@ -5,7 +5,7 @@ from typing import Self
 
 import numpy as np
 
-from pit30m_retrieval.localization.routes import Routes
+from pit30m_retrieval.localization.map.routes import Routes
 
 # Chosen on the sets that docs/tracking.md names.
 _STEP_PLACES = 0.4  # the median of an unknown step, which is log-normal: one map spacing

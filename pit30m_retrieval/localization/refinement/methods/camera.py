@@ -9,8 +9,8 @@ from pydantic import Field, PositiveInt, model_validator
 
 from pit30m_retrieval.database.database import Database
 from pit30m_retrieval.frames.loading import load_image_with_intrinsics
-from pit30m_retrieval.localization.hypotheses import Hypotheses, Verdict
-from pit30m_retrieval.localization.map_scale import scale_of
+from pit30m_retrieval.localization.evidence.hypotheses import Hypotheses, Verdict
+from pit30m_retrieval.localization.map.map_scale import scale_of
 from pit30m_retrieval.localization.refinement.refiner import Reading, Refiner
 from pit30m_retrieval.localization.refinement.store import Geometry
 from pit30m_retrieval.localization.refinement.views.decision import decide

@@ -8,7 +8,7 @@ from pydantic import PositiveFloat, PositiveInt
 
 from pit30m_retrieval.database.database import Database
 from pit30m_retrieval.geometry.poses import make_pose
-from pit30m_retrieval.localization.hypotheses import Hypotheses, Verdict
+from pit30m_retrieval.localization.evidence.hypotheses import Hypotheses, Verdict
 from pit30m_retrieval.localization.refinement.refiner import Reading, Refiner
 from pit30m_retrieval.localization.refinement.scans.levelling import hangs
 from pit30m_retrieval.localization.refinement.scans.map_frame import (

@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from pit30m_retrieval.localization.probability import Logistic
+from pit30m_retrieval.localization.evidence.probability import Logistic
 from pit30m_retrieval.localization.refinement.views.pnp import Matches
 from pit30m_retrieval.localization.refinement.views.registration import Fit
 

@@ -4,7 +4,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from pit30m_retrieval.localization.hypotheses import Hypotheses
+from pit30m_retrieval.localization.evidence.hypotheses import Hypotheses
 from pit30m_retrieval.localization.refinement.views import intrinsics, registration, verification
 from pit30m_retrieval.localization.refinement.views.confidence import (
     POSE,

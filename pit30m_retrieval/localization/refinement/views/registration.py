@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pit30m_retrieval.localization.hypotheses import Hypotheses
+from pit30m_retrieval.localization.evidence.hypotheses import Hypotheses
 from pit30m_retrieval.localization.refinement.views.features import Features
 from pit30m_retrieval.localization.refinement.views.map_view import MapView
 from pit30m_retrieval.localization.refinement.views.pnp import (

@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 from scipy.spatial import KDTree
 
-from pit30m_retrieval.localization.hypotheses import Hypotheses, round_covariance
+from pit30m_retrieval.localization.evidence.hypotheses import Hypotheses, round_covariance
 from pit30m_retrieval.localization.refinement.views.confidence import RERANKED
 from pit30m_retrieval.localization.refinement.views.features import Features
 

@@ -5,7 +5,7 @@ from collections.abc import Mapping
 import numpy as np
 from numpy.typing import ArrayLike
 
-from pit30m_retrieval.localization.probability import Logistic
+from pit30m_retrieval.localization.evidence.probability import Logistic
 from pit30m_retrieval.localization.refinement.scans.pairs import planar
 from pit30m_retrieval.localization.refinement.scans.places.place import Place
 

@@ -19,9 +19,9 @@ from pit30m_retrieval.distributed import ranks
 from pit30m_retrieval.models.checkpoint import require_free_of_code
 from pit30m_retrieval.progress import progress
 from pit30m_retrieval.training.health import HealthMonitor
-from pit30m_retrieval.training.interruption import HeldSignals
 from pit30m_retrieval.training.module import RetrievalModule
-from pit30m_retrieval.training.run_folder import RunFolder
+from pit30m_retrieval.training.run.interruption import HeldSignals
+from pit30m_retrieval.training.run.run_folder import RunFolder
 from pit30m_retrieval.training.schedule import RunState
 
 log = logging.getLogger(__name__)

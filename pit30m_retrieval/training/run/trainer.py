@@ -20,8 +20,8 @@ from pit30m_retrieval.errors import UserError
 from pit30m_retrieval.models.encoder import runs_code
 from pit30m_retrieval.settings import as_plain
 from pit30m_retrieval.targets import instantiate, takes
+from pit30m_retrieval.training.run.supervisor import Supervisor
 from pit30m_retrieval.training.settings import TrainingSettings
-from pit30m_retrieval.training.supervisor import Supervisor
 
 _OWN_TRAINER = "your own Trainer with `lightning_modules`"
 # Arguments that would undo exact resuming or our launcher, and what serves in their place.

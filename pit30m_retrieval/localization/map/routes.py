@@ -7,7 +7,7 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from pit30m_retrieval.database.database import Database
-from pit30m_retrieval.localization.map_scale import scale_of
+from pit30m_retrieval.localization.map.map_scale import scale_of
 
 _LONGEST_STEP_PLACES = 4  # beyond it a trip has a gap, or a stray row
 

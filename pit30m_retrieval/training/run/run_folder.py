@@ -18,7 +18,7 @@ from pit30m_retrieval.frames.splits import TrainingFrames
 from pit30m_retrieval.models.checkpoint import read_checkpoint, save_checkpoint
 from pit30m_retrieval.models.encoder import Encoder
 from pit30m_retrieval.settings import as_plain, flatten
-from pit30m_retrieval.training.identity import first_difference, run_identity
+from pit30m_retrieval.training.run.identity import first_difference, run_identity
 from pit30m_retrieval.training.settings import TrainingSettings
 
 log = logging.getLogger(__name__)

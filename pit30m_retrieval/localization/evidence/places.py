@@ -5,7 +5,7 @@ from typing import Self
 
 import numpy as np
 
-from pit30m_retrieval.localization.hypotheses import Verdict
+from pit30m_retrieval.localization.evidence.hypotheses import Verdict
 
 SUREST = 0.999
 # The next four were chosen on the sets that docs/tracking.md names.

@@ -1,0 +1,1 @@
+"""What one query says of where it is, in the forms that fusion and tracking work on."""

@@ -1,0 +1,1 @@
+"""What a localizer reads from its map, besides the descriptors."""

@@ -1,0 +1,1 @@
+"""What `train` adds around the LightningModule: its Trainer, folder, logs and resuming."""
