@@ -14,7 +14,7 @@ from pydantic import NonNegativeInt, PositiveInt
 from torch.utils.data import DataLoader, Dataset
 
 from pit30m_retrieval.datamodules.augment import Augmentation
-from pit30m_retrieval.datamodules.views.source import View, ViewSource, positions_of
+from pit30m_retrieval.datamodules.views.source import View, ViewSource
 from pit30m_retrieval.errors import UserError
 from pit30m_retrieval.frames.loading import UnreadableFrameError, load_reading
 from pit30m_retrieval.frames.sensors.blank import why_blank
@@ -115,7 +115,7 @@ class FrameDataset(Dataset[FrameBatch]):
     def __getitem__(self, request: FrameRequest) -> FrameBatch:
         frames = self.frames.take(request.rows)
         seeds = [(-1, -1)] * len(frames) if request.seeds is None else request.seeds.tolist()
-        cells, positions = frames.columns.to_pylist(), positions_of(frames)
+        cells, positions = frames.columns.to_pylist(), frames.xyz
         is_plain = np.ones(len(frames), dtype=bool)
         results: list[torch.Tensor | str] = []
         try:
@@ -151,9 +151,8 @@ class FrameDataset(Dataset[FrameBatch]):
                 return _Blank(problem), None
             if views:
                 view = views.draw(row, np.random.default_rng(seeds[1]))
-                with suppress(
-                    UnusableReadingError
-                ):  # the view kept too little, so the frame serves
+                # If the view kept too little, the frame serves.
+                with suppress(UnusableReadingError):
                     return self.preprocess(view.reading), view
             elif isinstance(change, Augmentation):
                 reading = change.apply(reading, self.sensor, *seeds)

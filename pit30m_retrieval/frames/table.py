@@ -129,10 +129,14 @@ class FrameTable:
             R_world_lidar = np.where(np.isnan(given), R_world_lidar, given)
         return R_world_lidar @ poses.R_LIDAR_CAMERA if sensor == "image" else R_world_lidar
 
+    @property
+    def xyz(self) -> np.ndarray:
+        """(N, 3), where a missing height is 0."""
+        return np.hstack([self.xy, np.nan_to_num(self.numbers("z"))])
+
     def sensor_poses(self, sensor: Sensor) -> np.ndarray:
         """(N, 4, 4) `T_world_sensor`. A missing height is 0."""
-        height = np.nan_to_num(self.numbers("z"))
-        return poses.make_pose(self.rotations(sensor), np.hstack([self.xy, height]))
+        return poses.make_pose(self.rotations(sensor), self.xyz)
 
     @property
     def metadata_names(self) -> list[str]:

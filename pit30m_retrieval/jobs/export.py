@@ -29,14 +29,14 @@ from pit30m_retrieval.localization.refinement.choice import (
     spec_for,
 )
 from pit30m_retrieval.localization.retrieval import SearchSettings
-from pit30m_retrieval.mapping.confidence_check import with_confidence_check
+from pit30m_retrieval.mapping.confidence_check import CHECKED_VIEWS, with_confidence_check
 from pit30m_retrieval.mapping.export import Shard, export_map
 from pit30m_retrieval.mapping.map_check import with_map_check
 from pit30m_retrieval.models.encoder import Encoder, build_encoder
 from pit30m_retrieval.settings import UserPath, flatten, require_one_of
 
 # The confidence check should cost little beside the export, and shows nothing with fewer views.
-_FRAMES_PER_CHECKED_VIEW, _FEWEST_CHECKED_VIEWS, _MOST_CHECKED_VIEWS = 10, 10, 60
+_FRAMES_PER_CHECKED_VIEW, _FEWEST_CHECKED_VIEWS = 10, 10
 
 
 class ExportJob(EncoderJob):
@@ -131,7 +131,7 @@ def _finish(
     if not job.check_map:
         return database
     database = with_map_check(database, frames)
-    views = min(len(database) // _FRAMES_PER_CHECKED_VIEW, _MOST_CHECKED_VIEWS)
+    views = min(len(database) // _FRAMES_PER_CHECKED_VIEW, CHECKED_VIEWS)
     # At an append, the recordings of the earlier frames may be gone.
     if encoder is None or job.append or views < _FEWEST_CHECKED_VIEWS:
         return database

@@ -187,13 +187,13 @@ class Localizer:
         if self.search.mode == "gps":
             require_same_coordinates(queries, self.database)
         estimates = Estimates.unanswered(len(queries), self.search.candidates, Outcome.UNREADABLE)
+        fixes = queries.gps_xy if self.search.mode == "gps" else None
         for rows, descriptors in embedded or self.embed_frames(queries, loader):
-            gps_xy = queries.gps_xy[rows] if self.search.mode == "gps" else None
+            gps_xy = None if fixes is None else fixes[rows]
             found = retrieve(self.database, self.sensor, descriptors, gps_xy, self.search)
             if with_hypotheses or self.refiner:
                 add_hypotheses(found, self.database, self.sensor)
             estimates.put(rows, found)
-        fixes = queries.gps_xy if self.search.mode == "gps" else None
         if self.refiner:
             refine_frames(self.refiner, queries, estimates, self.sensor, loader)
             scaled = scaled_for_map(queries, self.database.frames_at([0]))

@@ -21,7 +21,7 @@ from pit30m_retrieval.mapping.map_check import read_map_check, write_map_check
 
 log = logging.getLogger(__name__)
 
-_VIEWS = 60
+CHECKED_VIEWS = 60
 _OFF_MAP_ONE_IN = 3
 _RUN_FRAMES = 16  # around each view's own, from which a narrow sensor's view is filled in
 _GAP_PLACES = 4  # the radius of a stretch that is left out
@@ -44,7 +44,9 @@ class ConfidenceCheck:
         return self.wrongly_accepted < max(_MIN_WRONG, _MAX_WRONG_SHARE * self.accepted)
 
 
-def check_confidence(localizer: Localizer, views: int = _VIEWS, seed: int = 0) -> ConfidenceCheck:
+def check_confidence(
+    localizer: Localizer, views: int = CHECKED_VIEWS, seed: int = 0
+) -> ConfidenceCheck:
     """A view is never searched against its own frame, which would be too easy to find.
 
     The localizer needs an encoder, and a refiner, if any, of the same sensor.
@@ -83,7 +85,7 @@ def check_confidence(localizer: Localizer, views: int = _VIEWS, seed: int = 0) -
     )
 
 
-def with_confidence_check(localizer: Localizer, views: int = _VIEWS) -> Database:
+def with_confidence_check(localizer: Localizer, views: int = CHECKED_VIEWS) -> Database:
     """Add the result to the map's check, under `confidence`. A failed map is left as it is."""
     database = localizer.database
     record = read_map_check(database) or asdict(MapCheck(None))

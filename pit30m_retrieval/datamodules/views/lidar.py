@@ -25,7 +25,7 @@ _FAR_FACTOR = 3
 
 
 @dataclass(frozen=True)
-class MapScale:
+class ViewScale:
     """The sizes of a map, so that one preset serves a room and a city."""
 
     reach_m: float  # 95% of the points are nearer
@@ -33,7 +33,7 @@ class MapScale:
     field_of_view_deg: float
 
     @classmethod
-    def measure(cls, scans: Sequence[np.ndarray], spacing_m: float) -> "MapScale":
+    def measure(cls, scans: Sequence[np.ndarray], spacing_m: float) -> "ViewScale":
         """From a few dozen scans spread over the map."""
         bearings = [np.sort(np.arctan2(scan[:, 1], scan[:, 0])) for scan in scans]
         gaps = [np.diff(each, append=each[0] + 2 * np.pi).max() for each in bearings]
@@ -71,7 +71,7 @@ class LidarViews(Settings, conf="train.views"):
         self,
         points: np.ndarray,
         rng: np.random.Generator,
-        scale: MapScale,
+        scale: ViewScale,
         neighbours: Sequence[PosedScan] = (),
     ) -> tuple[np.ndarray, np.ndarray]:
         """A view's (N, 4) points with N > 0, and its pose `T_frame_view`.
@@ -104,7 +104,7 @@ class LidarViews(Settings, conf="train.views"):
                 return look(seen, T_turned_view, 360.0), T_frame_view @ T_turned_view.T
         return points, np.eye(4)
 
-    def _pose(self, rng: np.random.Generator, scale: MapScale, flat: bool) -> np.ndarray:
+    def _pose(self, rng: np.random.Generator, scale: ViewScale, flat: bool) -> np.ndarray:
         x, y, z, roll, pitch = rng.standard_normal(5).tolist()
         shift_m = self.shift_steps * scale.step_m
         if rng.random() < self.far_share:

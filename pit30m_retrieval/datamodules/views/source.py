@@ -7,7 +7,7 @@ from functools import cached_property
 import numpy as np
 from scipy.spatial import KDTree
 
-from pit30m_retrieval.datamodules.views.lidar import LidarViews, MapScale, PosedScan
+from pit30m_retrieval.datamodules.views.lidar import LidarViews, PosedScan, ViewScale
 from pit30m_retrieval.datamodules.views.photographs import image_view
 from pit30m_retrieval.errors import UserError
 from pit30m_retrieval.frames.loading import UnreadableFrameError, load_reading
@@ -49,7 +49,7 @@ class ViewSource:
         self.settings = settings
         self.scale = None
         if sensor == "lidar":
-            self.scale = MapScale.measure(list(sample_readings(frames, sensor)), spacing_m(frames))
+            self.scale = ViewScale.measure(list(sample_readings(frames, sensor)), spacing_m(frames))
         self._cache: dict[int, View] = {}
         self._cached_bytes = 0
         # Of cached rows: `T_frame_world`, and the rows nearby.
@@ -92,7 +92,7 @@ class ViewSource:
 
     @cached_property
     def _tree(self) -> KDTree:
-        return KDTree(positions_of(self.frames), balanced_tree=False)
+        return KDTree(self.frames.xyz, balanced_tree=False)
 
     def _neighbours(self, row: int, rng: np.random.Generator) -> list[PosedScan]:
         if row not in self._surroundings:
@@ -137,8 +137,3 @@ def spacing_m(frames: FrameTable) -> float:
     # Along a route, the second nearest frame is the farther of the two neighbours.
     some = xy[:: 1 + len(xy) // 10_000]
     return float(np.median(KDTree(xy, balanced_tree=False).query(some, [3])[0]))
-
-
-def positions_of(frames: FrameTable) -> np.ndarray:
-    """(N, 3), where a missing height is 0."""
-    return np.column_stack([frames.xy, np.nan_to_num(frames.numbers("z"))])

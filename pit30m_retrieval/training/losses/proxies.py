@@ -9,7 +9,6 @@ from pydantic import NonNegativeFloat, PositiveFloat
 from torch import nn
 from torch.nn import functional
 
-from pit30m_retrieval.datamodules.views.source import positions_of
 from pit30m_retrieval.errors import UserError
 from pit30m_retrieval.frames.table import FrameTable
 from pit30m_retrieval.settings import FROM_CONF
@@ -29,7 +28,7 @@ class Proxies(Loss, conf="loss/proxies"):
     anchor_weight: NonNegativeFloat = FROM_CONF
 
     def prepare(self, frames: FrameTable, descriptor_size: int, step_m: float) -> nn.Module:
-        return PlaceProxies(self, positions_of(frames), descriptor_size, self.width_steps * step_m)
+        return PlaceProxies(self, frames.xyz, descriptor_size, self.width_steps * step_m)
 
 
 class PlaceProxies(nn.Module):
