@@ -3,6 +3,7 @@
 import logging
 import math
 from collections.abc import Iterator
+from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
@@ -49,6 +50,12 @@ def factory_for(count: int, dim: int) -> str:
     lists = min(2 ** round(math.log2(count) / 2), _MOST_LISTS)
     reduced = min(dim // 4 * 4, 128 if dim <= 512 else 256)
     return f"PCAR{reduced},IVF{lists},PQ{reduced // 2}x4fs"
+
+
+def add_index(segment: Segment, folder: Path, index: str, map_count: int) -> dict[str, Any]:
+    """Write what speeds up the segment's searches, and return the keys for its manifest entry."""
+    record = build_index(segment, folder, index, map_count)
+    return {"index": asdict(record)} if record else {}
 
 
 def build_index(segment: Segment, folder: Path, index: str, map_count: int) -> IndexRecord | None:
