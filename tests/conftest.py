@@ -12,6 +12,7 @@ from hypothesis import HealthCheck, settings
 os.environ.update(
     AWS_EC2_METADATA_DISABLED="true", WANDB_MODE="offline", HF_HUB_OFFLINE="1", NO_GCE_CHECK="true"
 )
+os.environ.update(ORT_DISABLE_TELEMETRY="1", OPENVINO_TELEMETRY_OPTOUT="1")
 # Parallel workers already fill the cores. This must come before torch, numba and FAISS load.
 if "PYTEST_XDIST_WORKER" in os.environ:
     for library in ("OMP", "MKL", "OPENBLAS", "NUMBA"):
