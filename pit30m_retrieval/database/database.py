@@ -1,7 +1,7 @@
 """A map's descriptors, positions and frames on disk, and the searches over them."""
 
 import os
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from numbers import Integral, Real
 from pathlib import Path
 from typing import Any
@@ -38,6 +38,7 @@ class SearchHits:
 
     indices: np.ndarray  # (Q, k) int64 input rows, -1 for none
     distances: np.ndarray  # (Q, k) float64 Euclidean distances between descriptors, inf for none
+    stored_at: np.ndarray = field(default_factory=lambda: np.empty(0, int), repr=False)
 
 
 class Database(StoredMap):
@@ -109,12 +110,22 @@ class Database(StoredMap):
             for segment in self.segments:
                 search.scan_near(segment, fixes, float(radius_m))
         search.check_hits(self.segments)
-        indices, distances = search.ranked()
+        indices, distances, stored_at = search.ranked()
         if k > len(self):
             padding = ((0, 0), (0, int(k) - len(self)))
             indices = np.pad(indices, padding, constant_values=-1)
             distances = np.pad(distances, padding, constant_values=np.inf)
-        return SearchHits(indices, distances)
+            stored_at = np.pad(stored_at, padding, constant_values=-1)
+        return SearchHits(indices, distances, stored_at)
+
+    def stored_descriptors(self, stored_at: np.ndarray) -> np.ndarray:
+        """(..., D) the descriptors of hits, by `SearchHits.stored_at`. A miss gives zeros."""
+        found = np.zeros((*stored_at.shape, self.dim), np.float32)
+        for segment in self.segments:
+            local = stored_at - segment.first_row
+            inside = (local >= 0) & (local < segment.count)
+            found[inside] = segment.descriptors[local[inside]]
+        return found
 
     @property
     def indexes(self) -> list[IndexRecord]:

@@ -129,7 +129,7 @@ def _tune(index: Any, factory: str, segment: Segment) -> IndexRecord:
     k = min(2 * _LEFT_OUT_EACH_SIDE + 2, segment.count)
 
     def best_distances(search: Search) -> np.ndarray:
-        rows, distances = search.ranked()
+        rows, distances, _ = search.ranked()
         apart = np.abs(rows - segment.first_row - own_rows[:, None]) > _LEFT_OUT_EACH_SIDE
         best: np.ndarray = np.where(apart, distances, np.inf).min(axis=1)
         return best

@@ -30,12 +30,13 @@ class Search:
         self._best_squared = np.full((len(queries), k), np.inf)
         self._best_keys = np.full((len(queries), k), -1, dtype=np.int64)
 
-    def ranked(self) -> tuple[np.ndarray, np.ndarray]:
-        """(Q, k) rows and distances, nearest first."""
+    def ranked(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """(Q, k) rows, distances and places in the stored order, nearest first."""
         order = np.lexsort((self._best_keys, self._best_squared))
         squared = np.take_along_axis(self._best_squared, order, axis=1)
         keys = np.take_along_axis(self._best_keys, order, axis=1)
-        return keys >> kernels.PLACE_BITS, np.sqrt(squared)
+        places = np.where(keys < 0, -1, keys & (2**kernels.PLACE_BITS - 1))
+        return keys >> kernels.PLACE_BITS, np.sqrt(squared), places
 
     def check_hits(self, segments: list[Segment]) -> None:
         """Raise if a hit's descriptor, or the number of its row, is damaged."""
