@@ -1,5 +1,6 @@
 defaults:
   - _run
+  - _map
   - _localizing
   - _metrics
   - _report
@@ -17,7 +18,7 @@ checkpoint: null
 database: null
 adapt: false  # learn the map's descriptors from views of its frames, as export does
 check_map: true  # test the map's frames against their poses; a map that fails accepts no answer
-output_dir: outputs/eval
-seed: 0  # for what a model= fits on the map, and for the views of adapt=true
+output_dir: outputs/eval  # a stopped run goes on from what it saved here
+seed: 0  # for what a model= or dim= fits on the map, and for the views of adapt=true
 protocol: auto  # map; or run_pairs, PointNetVLAD's AR@1, which auto takes for the Oxford benchmark
 note: null  # your own words on this run, for metrics.json and the report

@@ -1,5 +1,6 @@
 defaults:
   - _run
+  - _map
   - _self_
   - data/_common
   - data: table
@@ -12,12 +13,10 @@ descriptors: null  # a .npy file of your own: a row for each map frame, or for e
 database: null  # in place of all three: only add the geometry of refine= to this map
 output_dir: outputs/map
 overwrite: false
-append: false  # add the frames to the map in output_dir, with its encoder and dtype
+append: false  # add the frames to the map in output_dir, with its encoder, dtype and dim
 verify: false  # check every file of the map at the end; without data.path, do nothing else
 adapt: false  # learn the descriptors from views of the map's frames; it embeds 16 times as much
 check_map: true  # test the frames against their poses, and the confidence on views of the map
-dtype: float32  # float16 halves the database
-index: auto  # for global search: auto (by size), exact (none), or a FAISS factory string
 shards: 1  # jobs that share this export; the last to end stores the map
 shard: 0  # which of them this is, from 0
-seed: 0  # for what a model= fits on the map, and for the views of adapt=true
+seed: 0  # for what a model= or dim= fits on the map, and for the views of adapt=true

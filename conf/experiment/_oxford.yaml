@@ -20,3 +20,5 @@ metrics:
   thresholds_m: [25]
   match_radius_m: 25
 test_searches: [global]
+test_map:
+  index: exact  # the paper's search is exhaustive

@@ -13,3 +13,5 @@ validation:
   every_steps: 40000
   max_map_frames: 500000
 test_searches: [global, gps]
+test_map:
+  index: exact  # the paper's search is exhaustive

@@ -1,6 +1,6 @@
 """The end of an export, which the same call takes up again if it was stopped."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass, field
 
 from pit30m_retrieval.database.database import Database
@@ -9,12 +9,16 @@ from pit30m_retrieval.database.storage.transaction import explain_write_errors
 from pit30m_retrieval.database.writer import DatabaseWriter
 
 
-@dataclass(frozen=True)
+@dataclass
 class Finishing:
-    """Text files to attach with the frames, and the work that needs the stored map."""
+    """Text files to attach with the frames, and whether more work on the stored map follows.
+
+    If it does, a marker says that the frames are stored, until the caller is `done`.
+    """
 
     notes: Mapping[str, str] = field(default_factory=dict)
-    work: Callable[[Database], Database] = lambda database: database
+    more_follows: bool = False
+    _marked: Parts | None = None
 
     def store(self, writer: DatabaseWriter, parts: Parts, *, append: bool) -> Database:
         with explain_write_errors(writer.path):
@@ -26,11 +30,16 @@ class Finishing:
         return self.resume(database, parts)
 
     def resume(self, database: Database, parts: Parts) -> Database:
-        """Until the work is done, the parts' marker says that the frames are stored."""
         parts.remove_descriptors(others_too=False)
-        database = self.work(database)
-        parts.remove()
+        if self.more_follows:
+            self._marked = parts
+        else:
+            parts.remove()
         return database
+
+    def done(self) -> None:
+        if self._marked:
+            self._marked.remove()
 
 
 JUST_STORE = Finishing()

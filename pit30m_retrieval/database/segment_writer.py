@@ -1,7 +1,7 @@
 """Writing descriptors as one segment of a new map, or of the map that they join."""
 
 import json
-from dataclasses import asdict, replace
+from dataclasses import replace
 from pathlib import Path
 from typing import Any, Self, TypeVar
 
@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 
 from pit30m_retrieval.database.appending import check_write_mode, fit_to_map
 from pit30m_retrieval.database.attachments import check_attachment_name, with_attachments
-from pit30m_retrieval.database.search.index_building import AUTO, build_index, check_index
+from pit30m_retrieval.database.search.index_building import AUTO, add_index, check_index
 from pit30m_retrieval.database.storage import segment
 from pit30m_retrieval.database.storage.descriptor_file import DescriptorFile
 from pit30m_retrieval.database.storage.inputs import as_matrix, narrow, non_finite_rows
@@ -19,9 +19,14 @@ from pit30m_retrieval.database.storage.manifest import (
     Manifest,
     checksum_files,
 )
+from pit30m_retrieval.database.storage.parts import Moved, Parts, Piece
 from pit30m_retrieval.database.storage.segment_checks import write_checksums
 from pit30m_retrieval.database.storage.stored_map import StoredMap
-from pit30m_retrieval.database.storage.transaction import Transaction, explain_write_errors
+from pit30m_retrieval.database.storage.transaction import (
+    Transaction,
+    explain_write_errors,
+    require_room,
+)
 from pit30m_retrieval.errors import UserError, check_choice
 from pit30m_retrieval.frames.table import SENSORS, FrameTable
 from pit30m_retrieval.settings import expand_home
@@ -70,6 +75,7 @@ class SegmentWriter:
             with explain_write_errors(self.path):
                 self._segment = self._transaction.new_folder("segment")
                 self._attachments = self._transaction.new_folder("attachments")
+            self._sorting = self._transaction.staging / "sorting"
         except BaseException:
             self.close()
             raise
@@ -106,10 +112,30 @@ class SegmentWriter:
 
     def add_array(self, descriptors: np.ndarray, rows: np.ndarray | None = None) -> None:
         """Add these rows of an array, or all, in batches: it may be a memory map beyond RAM."""
-        batch_size = max(1, _BATCH_VALUES // max(1, descriptors.shape[1]))
-        for start in range(0, len(descriptors if rows is None else rows), batch_size):
+        count, dim = len(descriptors if rows is None else rows), descriptors.shape[1]
+        require_room(self.path, count * dim * np.dtype(self._dtype).itemsize)
+        batch_size = max(1, _BATCH_VALUES // max(1, dim))
+        for start in range(0, count, batch_size):
             batch = slice(start, start + batch_size)
             self.add(descriptors[batch if rows is None else rows[batch]])
+
+    def add_parts(self, parts: Parts) -> None:
+        """Add all frames by moving their descriptors. A later writer goes on where this stops."""
+
+        def take(piece: Piece) -> Moved | None:
+            self.add(piece[1], skip=~piece[0])
+            if (file := self._descriptors) is None:
+                return None
+            skipped = np.flatnonzero(~self._kept[: self.rows_done])
+            return Moved(self.rows_done, skipped, file.dim, file.sync())
+
+        self._sorting = parts.writers_folder
+        if moved := parts.moved():
+            self.rows_done = moved.stop
+            self._kept[: moved.stop] = True
+            self._kept[moved.skipped] = False
+            self._file(moved.dim).resume(self._kept[: moved.stop], moved.checksum)
+        parts.move(take)
 
     def attach(self, name: str) -> Path:
         """Where to put a file or a folder, before `finish`, to make it part of the database."""
@@ -189,16 +215,20 @@ class SegmentWriter:
                 fault = "NaN or infinite; check the encoder and its input"
             raise UserError(f"the descriptor of {self._name(rows[bad[:1]])} is {fault}")
         with explain_write_errors(self.path):
-            if self._descriptors is None:
-                path = self._segment / segment.DESCRIPTORS_NAME
-                self._descriptors = DescriptorFile(path, self._order, stored.shape[1], stored.dtype)
-            self._descriptors.write(rows, stored)
+            self._file(stored.shape[1]).write(rows, stored)
         self._kept[rows] = True
 
+    def _file(self, dim: int) -> DescriptorFile:
+        if self._descriptors is None:
+            dtype = np.dtype(STORED_DTYPES[self._dtype])
+            self._descriptors = DescriptorFile(self._sorting, self._order, dim, dtype)
+        return self._descriptors
+
     def _write_segment(self, descriptors: DescriptorFile) -> None:
-        descriptors.finish(self._kept)
+        descriptors.finish(self._kept, self._segment / segment.DESCRIPTORS_NAME)
         order = self._order[self._kept[self._order]]
-        rows = (np.cumsum(self._kept) - 1)[order]
+        rows = np.cumsum(self._kept)[order]
+        rows -= 1
         segment.write_positions(self._segment, self._frames.xy[order], rows)
         segment.write_frames(self._segment, self._frames.columns, self._kept)
         write_checksums(self._segment)
@@ -211,8 +241,7 @@ class SegmentWriter:
             manifest = self._base.manifest
         entry: dict[str, Any] = {"folder": self._segment.name, "rows": rows}
         staged = segment.Segment(staging, manifest, entry, first_row=0)
-        if record := build_index(staged, self._segment, self._index, rows + len(self._base or ())):
-            entry["index"] = asdict(record)
+        entry |= add_index(staged, self._segment, self._index, rows + len(self._base or ()))
         files = manifest.files | checksum_files(staging, self._segment)
         manifest = replace(manifest, segments=[*manifest.segments, entry], files=files)
         return with_attachments(manifest, self._attachments)

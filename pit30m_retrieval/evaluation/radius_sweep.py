@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from pit30m_retrieval.database.database import Database
+from pit30m_retrieval.distributed import ranks
 from pit30m_retrieval.evaluation.metrics import MetricSettings, distance_m, error_row
 from pit30m_retrieval.frames.table import FrameTable
 from pit30m_retrieval.localization.localizer import Embedded
@@ -18,13 +19,21 @@ class RadiusSweep:
         self.database = database
         self.queries = queries
         self.settings = settings
+        self._gps_xy = queries.gps_xy
         self._matches = np.full((len(settings.gps_radii_m), len(queries)), -1)
 
     def watch(self, embedded: Embedded) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+        """All ranks call this, and each searches a share of the rows."""
+        own = slice(ranks.rank(), None, ranks.world_size())
         for rows, descriptors in embedded:
-            for matches, radius_m in zip(self._matches, self.settings.gps_radii_m, strict=True):
-                hits = self.database.search(descriptors, 1, self.queries.gps_xy[rows], radius_m)
-                matches[rows] = hits.indices[:, 0]
+            near = self._gps_xy[rows[own]]
+            found = [
+                self.database.search(descriptors[own], 1, near, radius_m).indices[:, 0]
+                for radius_m in self.settings.gps_radii_m
+            ]
+            for their_rows, theirs in ranks.gather((rows[own], found)):
+                for matches, of_radius in zip(self._matches, theirs, strict=True):
+                    matches[their_rows] = of_radius
             yield rows, descriptors
 
     def summarise(self) -> list[dict[str, Any]]:

@@ -5,6 +5,7 @@ from typing import Annotated
 
 from pit30m_retrieval.config.record import write_config
 from pit30m_retrieval.distributed.launch import launch
+from pit30m_retrieval.distributed.sharing import on_first_rank
 from pit30m_retrieval.evaluation.evaluate import EvalSettings, evaluate
 from pit30m_retrieval.evaluation.scoring import Evaluation, Scores
 from pit30m_retrieval.files.results import check_results, pose_files, remove_results
@@ -33,13 +34,18 @@ def run(job: EvalJob) -> Scores | None:
 
 
 def _on_rank(job: EvalJob) -> Scores | None:
-    with TemporaryMaps(job.output_dir) as maps:
+    with TemporaryMaps(job.output_dir, resume=True) as maps:
         return evaluate_and_save(job, maps)
 
 
 def evaluate_and_save(job: EvalJob, maps: TemporaryMaps) -> Scores | None:
     job.check_output_dir()
     result = evaluate(job, maps)
+    on_first_rank(lambda: _save(result, job))
+    return result
+
+
+def _save(result: Scores | None, job: EvalJob) -> None:
     if result and job.note:
         result.metrics["run"]["note"] = job.note
     if result and job.output_dir:
@@ -49,4 +55,3 @@ def evaluate_and_save(job: EvalJob, maps: TemporaryMaps) -> Scores | None:
         if isinstance(result, Evaluation) and result.T_world_sensor is not None:
             write_report(result, job.output_dir, job.report, job.logger)
             write_poses(result.T_world_sensor, result.queries, job.output_dir, job.pose_files)
-    return result

@@ -20,7 +20,7 @@ from pit30m_retrieval.frames.splits import benchmark_frames
 from pit30m_retrieval.frames.table import FrameTable
 from pit30m_retrieval.jobs.evaluate import EvalJob, evaluate_and_save
 from pit30m_retrieval.localization.retrieval import SearchSettings
-from pit30m_retrieval.mapping.temporary import TemporaryMaps
+from pit30m_retrieval.mapping.temporary import MapForm, TemporaryMaps
 from pit30m_retrieval.models.checkpoint import read_checkpoint, require_trust
 from pit30m_retrieval.models.encoder import build_encoder, runs_code
 from pit30m_retrieval.settings import UserPath
@@ -40,6 +40,7 @@ class TrainJob(TrainingSettings):
     overwrite: bool
     model_without_images: str | None
     test_searches: tuple[Literal["global", "gps"], ...]
+    test_map: MapForm = MapForm()
 
     @classmethod
     def from_request(cls, request: Request, config: dict[str, Any] | None = None) -> Self:
@@ -86,6 +87,7 @@ class TrainJob(TrainingSettings):
             ),
             trust_code=runs_code(self.model),
             output_dir=self.test_folder(search),
+            **self.test_map.model_dump(),
         )
 
     def test_folder(self, search: str) -> Path:
@@ -135,7 +137,7 @@ def _train_and_test(job: TrainJob) -> TrainingResult:
     if not job.trainer.fast_dev_run:
         log.info("The best validation was at step %d: %s", trained.best_step, trained.best)
     tests: dict[str, Scores] = {}
-    with TemporaryMaps(job.output_dir) as maps:
+    with TemporaryMaps(job.output_dir, resume=True) as maps:
         for mode in job.test_searches:
             if scores := evaluate_and_save(job.test_job(trained.best, table, mode), maps):
                 tests[mode] = scores

@@ -1,17 +1,17 @@
 """The localizer: a database, the encoder that made it, and how to search and refine."""
 
 import logging
-from collections.abc import Callable, Iterable, Iterator, Mapping
-from itertools import islice
+from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
+from pit30m_retrieval import __version__
 from pit30m_retrieval.database.database import Database
 from pit30m_retrieval.database.storage.inputs import as_positions
-from pit30m_retrieval.datamodules.encoding import EncodedBatch, encode_batches
+from pit30m_retrieval.database.storage.parts import digest_of
 from pit30m_retrieval.datamodules.stream import LoaderSettings
 from pit30m_retrieval.distributed.ranks import choose_device
 from pit30m_retrieval.errors import UserError
@@ -26,6 +26,7 @@ from pit30m_retrieval.localization.map.map_verdict import map_problem
 from pit30m_retrieval.localization.map.routes import Routes
 from pit30m_retrieval.localization.refinement.apply import (
     as_intrinsics,
+    may_fork,
     read_for_refining,
     refine_frames,
     refine_one,
@@ -34,17 +35,12 @@ from pit30m_retrieval.localization.refinement.choice import build_refiner, kept_
 from pit30m_retrieval.localization.refinement.refiner import Reading, Refiner
 from pit30m_retrieval.localization.refinement.upright import retry_upright
 from pit30m_retrieval.localization.retrieval import SearchSettings, add_hypotheses, retrieve
+from pit30m_retrieval.localization.shared_answers import Embedded, SharedAnswers, embed_queries
 from pit30m_retrieval.models.encoder import Encoder, UnusableReadingError
 
 log = logging.getLogger(__name__)
 
-# A global search reads the whole map, so queries are searched many at a time.
-_QUERIES_PER_SEARCH = 2048
-
 _SEARCH = SearchSettings()
-
-# Rows of a table of queries, with their descriptors.
-Embedded = Iterable[tuple[np.ndarray, np.ndarray]]
 
 
 class Localizer:
@@ -65,8 +61,7 @@ class Localizer:
         self.sensor = encoder.sensor if encoder else _sensor_of(database)
         self.routes = Routes(database)
         self.map_problem = map_problem(database)
-        if self.map_problem:
-            log.warning("no answer from %s will be accepted: %s", database.path, self.map_problem)
+        self.saved_work: Path | None = None  # where `localize_frames` saves, and resumes from
 
     def __reduce__(self) -> tuple[Any, ...]:
         """Our refiners hold caches that cannot be pickled, so they are built again."""
@@ -92,7 +87,7 @@ class Localizer:
         `auto` for the refinement that the map was exported with.
         """
         search = SearchSettings.parse({"radius_m": radius_m, "when_empty": when_empty})
-        database = Database.open(path)
+        database = open_map(path)
         encoder = encoder_of(database, trust_code).to(choose_device(device))
         if refine == "auto":
             refine = kept_refinement(database, encoder.sensor)
@@ -152,13 +147,12 @@ class Localizer:
         estimates: Estimates,
         read: Callable[[int], Reading | None],
         gps_xy: np.ndarray | None,
-        on_all_ranks: bool = False,
     ) -> None:
         def search(row: int, levelled: np.ndarray) -> Estimates | None:
             return self._retrieve_one(levelled, None if gps_xy is None else gps_xy[[row]])
 
         if self.encoder and self.refiner and self.sensor == self.refiner.sensor == "lidar":
-            retry_upright(estimates, read, search, self.refiner, on_all_ranks)
+            retry_upright(estimates, read, search, self.refiner)
 
     def _reading(
         self, sensor: Sensor, image: ArrayLike | None, points: ArrayLike | None, needed_by: str
@@ -172,8 +166,7 @@ class Localizer:
     def embed_frames(self, queries: FrameTable, loader: LoaderSettings) -> Embedded:
         assert self.encoder is not None
         queries = scaled_for_map(queries, self.database.frames_at([0]))
-        batches = encode_batches(self.encoder, queries, loader, "Localizing")
-        return _readable_chunks(batches, loader.batch_size)
+        return embed_queries(self.encoder, queries, loader, self.saved_work)
 
     def localize_frames(
         self,
@@ -182,35 +175,71 @@ class Localizer:
         embedded: Embedded | None = None,
         with_hypotheses: bool = False,
     ) -> Estimates:
-        """Localize every row of a table. Its positions, if it has any, are never read."""
+        """Localize every row of a table. Its positions, if it has any, are never read.
+
+        All ranks call this, share the work, and get the result.
+        """
         require_gps(queries, self.search)
         if self.search.mode == "gps":
             require_same_coordinates(queries, self.database)
-        estimates = Estimates.unanswered(len(queries), self.search.candidates, Outcome.UNREADABLE)
+        refiner, with_hypotheses = self.refiner, with_hypotheses or self.refiner is not None
+        answers = SharedAnswers(
+            Estimates.unanswered(len(queries), self.search.candidates, Outcome.UNREADABLE),
+            self._answers_folder(queries, with_hypotheses),
+        )
+        estimates = answers.estimates
         fixes = queries.gps_xy if self.search.mode == "gps" else None
-        for rows, descriptors in embedded or self.embed_frames(queries, loader):
+
+        def search(rows: np.ndarray, descriptors: np.ndarray) -> Estimates:
             gps_xy = None if fixes is None else fixes[rows]
             found = retrieve(self.database, self.sensor, descriptors, gps_xy, self.search)
-            if with_hypotheses or self.refiner:
+            if with_hypotheses:
                 add_hypotheses(found, self.database, self.sensor)
-            estimates.put(rows, found)
-        if self.refiner:
-            refine_frames(self.refiner, queries, estimates, self.sensor, loader)
-            scaled = scaled_for_map(queries, self.database.frames_at([0]))
+            return found
+
+        def refine(rows: np.ndarray, found: Estimates) -> None:
+            assert refiner is not None
+            refine_frames(refiner, queries.take(rows), found, self.sensor, loader)
+
+        def retry(rows: np.ndarray, found: Estimates) -> None:
             self._retry_tilted(
-                estimates,
-                lambda row: read_for_refining(scaled.row(row), "lidar", loader),
-                fixes,
-                on_all_ranks=True,
+                found,
+                lambda at: read_for_refining(scaled.row(int(rows[at])), "lidar", loader),
+                None if fixes is None else fixes[rows],
             )
+
+        answers.search(search, embedded or self.embed_frames(queries, loader))
+        if refiner:
+            answered, fork = estimates.candidates[:, 0] >= 0, may_fork(refiner)
+            answers.improve("Refining", refine, answered, fork)
+            if self.encoder and self.sensor == refiner.sensor == "lidar":
+                scaled = scaled_for_map(queries, self.database.frames_at([0]))
+                fork &= self.encoder.device.type == "cpu"
+                answers.improve("Levelling", retry, answered & ~estimates.accepted, fork)
         self._name_problems(estimates, fixes)
         return estimates
+
+    def _answers_folder(self, queries: FrameTable, with_hypotheses: bool) -> Path | None:
+        """Its name stands for all that the answers depend on, besides the queries' descriptors."""
+        if self.saved_work is None:
+            return None
+        how = (__version__, self.search, getattr(self.refiner, "settings", None), with_hypotheses)
+        recipe = f"{self.database.manifest.segments} {how}"
+        return self.saved_work / f"answers-{digest_of(recipe, queries.columns)}"
 
     def _name_problems(self, estimates: Estimates, gps_xy: np.ndarray | None) -> None:
         if gps_xy is not None:
             name_far_fixes(estimates, self.database, gps_xy)
         if self.map_problem:
             estimates.refuse(self.map_problem)
+
+
+def open_map(path: str | Path) -> Database:
+    """A map that has only just been made has given this warning already."""
+    database = Database.open(path)
+    if problem := map_problem(database):
+        log.warning("no answer from %s will be accepted: %s", database.path, problem)
+    return database
 
 
 def _with_new_refiner(kind: type, parts: tuple[Any, ...], refiner: type, settings: Any) -> Any:
@@ -240,12 +269,3 @@ def require_same_coordinates(queries: FrameTable, database: Database) -> None:
             f"{queries.source} is projected into {queries.crs}, and the map into {database.crs}; "
             "read the queries with the map's projection"
         )
-
-
-def _readable_chunks(
-    batches: Iterator[EncodedBatch], batch_size: int
-) -> Iterator[tuple[np.ndarray, np.ndarray]]:
-    useful = (batch for batch in batches if batch.readable.any())
-    while chunk := list(islice(useful, 1 + _QUERIES_PER_SEARCH // batch_size)):
-        rows = np.concatenate([batch.rows[batch.readable] for batch in chunk])
-        yield rows, np.concatenate([batch.descriptors for batch in chunk])

@@ -1,6 +1,7 @@
 """The settings that say how a table's queries are localized, and the localizers that they give."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Annotated, Any
 
 import numpy as np
@@ -13,7 +14,7 @@ from pit30m_retrieval.distributed.launch import Hardware
 from pit30m_retrieval.errors import UserError
 from pit30m_retrieval.frames.splits import query_frames
 from pit30m_retrieval.frames.table import FrameTable
-from pit30m_retrieval.localization.localizer import Embedded, Localizer
+from pit30m_retrieval.localization.localizer import Embedded, Localizer, open_map
 from pit30m_retrieval.localization.map.map_encoder import encoder_of
 from pit30m_retrieval.localization.refinement.choice import (
     build_refiner,
@@ -40,9 +41,13 @@ class LocalizingSettings(InferenceSettings):
     refine: dict[str, Any] = {"method": "none"}  # noqa: RUF012 (pydantic copies it)
     track: TrackSettings = TrackSettings()
 
-    def open_maps(self) -> tuple[list[Localizer], FrameTable, Embedded | None]:
-        """The databases' localizers, the queries, and their descriptors if those are given."""
-        databases = [Database.open(path) for path in self.database]
+    def open_maps(self, exact: bool = False) -> tuple[list[Localizer], FrameTable, Embedded | None]:
+        """The databases' localizers, the queries, and their descriptors if those are given.
+
+        With `exact`, the maps' indexes are not used.
+        """
+        databases = [open_map(path) for path in self.database]
+        databases = [*map(_without_index, databases)] if exact else databases
         if self.descriptors and len(databases) > 1:
             raise UserError("descriptors= belongs to one database; a fusion needs the encoders")
         encoders = [
@@ -67,3 +72,8 @@ class LocalizingSettings(InferenceSettings):
             localizer.refiner = build_refiner(spec, database)
             localizers.append(localizer)
         return localizers
+
+
+def _without_index(database: Database) -> Database:
+    segments = [{key: one[key] for key in ("folder", "rows")} for one in database.manifest.segments]
+    return Database(database.path, replace(database.manifest, segments=segments))

@@ -1,45 +1,85 @@
 """Maps that last only as long as the evaluations that search them."""
 
+import hashlib
+import shutil
 import tempfile
-from contextlib import ExitStack
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+from functools import cached_property
 from pathlib import Path
-from typing import NamedTuple
+from typing import Literal
+
+from pydantic import PositiveInt
 
 from pit30m_retrieval.database.database import Database
+from pit30m_retrieval.database.finishing import Finishing
 from pit30m_retrieval.datamodules.stream import LoaderSettings
-from pit30m_retrieval.distributed import ranks
+from pit30m_retrieval.distributed import ranks, slurm
+from pit30m_retrieval.distributed.sharing import for_all_ranks, on_first_rank
+from pit30m_retrieval.errors import UserError
+from pit30m_retrieval.files.lock import hold_lock
 from pit30m_retrieval.frames.table import FrameTable
 from pit30m_retrieval.mapping.export import export_map
 from pit30m_retrieval.mapping.map_check import with_map_check
 from pit30m_retrieval.models.checkpoint import fingerprint
 from pit30m_retrieval.models.encoder import Encoder
+from pit30m_retrieval.settings import FROM_CONF, Settings
+
+_WORK_NAME, _LOCK_NAME = ".eval.partial", ".eval.lock"
+_LOST_LOCK_WAIT_S = 180  # twice the lease for which NFS keeps the lock of a machine that has died
 
 
-class MapRecipe(NamedTuple):
+class MapForm(Settings, conf="_map"):
+    """How a map holds its descriptors."""
+
+    dtype: Literal["float32", "float16"] = FROM_CONF
+    dim: PositiveInt | None = FROM_CONF
+    index: str = FROM_CONF
+
+
+class MapRecipe(MapForm):
     adapt: bool
     seed: int
-    check: bool
+    check_map: bool
 
 
 class TemporaryMaps(ExitStack):
     """The maps of one table, one for each encoder. All ranks enter it together."""
 
-    def __init__(self, scratch: Path | None = None) -> None:
-        """Ranks on several nodes need a `scratch` folder that all of them see."""
+    def __init__(self, scratch: Path | None = None, resume: bool = False) -> None:
+        """Ranks on several nodes need a `scratch` folder that all of them see.
+
+        With `resume`, the work stays there if the block fails, and a later one goes on with it.
+        """
         super().__init__()
-        self._scratch = scratch
-        self._maps: dict[tuple[str, MapRecipe], Database] = {}
+        self._scratch, self._resume = scratch, resume
+        self._maps: dict[str, Database] = {}
+
+    @cached_property
+    def saved_work(self) -> Path | None:
+        """The folder for all that a later block could go on with."""
+        if not (self._resume and self._scratch):
+            return None
+        folder = self._scratch / _WORK_NAME
+        on_first_rank(lambda: self.enter_context(_until_done(folder)))
+        self.push(_wait_for_readers)
+        return folder
 
     def export(
         self, encoder: Encoder, frames: FrameTable, loader: LoaderSettings, recipe: MapRecipe
     ) -> Database:
-        if (key := (fingerprint(encoder), recipe)) not in self._maps:
-            path = self.new_folder()
-            stored = export_map(encoder, frames, path, loader, adapt=recipe.adapt, seed=recipe.seed)
-            if stored is not None and recipe.check:
-                with_map_check(stored, frames)
-            ranks.barrier()  # the first rank has finished it
-            self._maps[key] = Database.open(path)
+        key = hashlib.sha256(f"{fingerprint(encoder)} {recipe}".encode()).hexdigest()[:16]
+        if key not in self._maps:
+            path = self.saved_work / f"map-{key}" if self.saved_work else self.new_folder()
+            options = recipe.model_dump(exclude={"check_map"})
+            options |= {"overwrite": True, "finishing": Finishing(more_follows=True)}
+            stored = export_map(encoder, frames, path, loader, **options)
+            assert stored is not None  # there is one shard
+            self._maps[key] = (
+                for_all_ranks(lambda: with_map_check(stored, frames))
+                if recipe.check_map
+                else stored
+            )
         return self._maps[key]
 
     def new_folder(self) -> Path:
@@ -53,6 +93,23 @@ class TemporaryMaps(ExitStack):
             )
         self.push(_wait_for_readers)
         return Path(ranks.from_first_rank(folder))
+
+
+@contextmanager
+def _until_done(folder: Path) -> Iterator[None]:
+    """Keep other evaluations out. After a failure the folder stays, if it holds any work."""
+    if folder.is_symlink():
+        raise UserError(f"{folder} is a link, and the evaluation would empty it; remove the link")
+    busy = f"another evaluation is at work in {folder.parent}; choose another output_dir"
+    wait_s = _LOST_LOCK_WAIT_S if slurm.may_be_requeued() else 0
+    with hold_lock(folder.with_name(_LOCK_NAME), busy, wait_s):
+        is_done = False
+        try:
+            yield
+            is_done = True
+        finally:
+            if is_done or not any(p.is_file() and p.stat().st_size for p in folder.rglob("*")):
+                shutil.rmtree(folder, ignore_errors=True)
 
 
 def _wait_for_readers(error_type: object, *_: object) -> None:

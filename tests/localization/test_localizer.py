@@ -58,7 +58,7 @@ def save_predictions(localizer, queries, path):
 def test_arrays_get_the_answers_of_a_table_without_poses(
     benchmark, maps, sensor, mode, monkeypatch
 ):
-    monkeypatch.setattr("pit30m_retrieval.localization.localizer._QUERIES_PER_SEARCH", 5)
+    monkeypatch.setattr("pit30m_retrieval.localization.shared_answers._QUERIES_PER_SEARCH", 5)
     queries, localizer = benchmark[1], Localizer.open(maps / sensor, radius_m=8)
     bare = replace(queries, columns=queries.columns.select([sensor, "gps_x", "gps_y"]))
     search = SearchSettings(mode=mode, radius_m=8)

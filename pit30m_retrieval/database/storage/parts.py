@@ -4,9 +4,10 @@ import hashlib
 import re
 import shutil
 import time
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import suppress
 from pathlib import Path
+from typing import Any, NamedTuple
 
 import numpy as np
 import pyarrow as pa
@@ -26,6 +27,16 @@ Piece = tuple[np.ndarray, np.ndarray]  # a mask of readable frames, and a descri
 _SHORTEST_WAIT_S, _LONGEST_WAIT_S = 1.0, 60.0
 _PART_BYTES = 64 * 2**20
 _DIGEST_ROWS = 2**16
+_PART = ("readable", "descriptors")
+
+
+class Moved(NamedTuple):
+    """The first rows, whose descriptors have gone on from their parts to the writer's files."""
+
+    stop: int
+    skipped: np.ndarray  # the rows among them that have no descriptor
+    dim: int
+    checksum: int
 
 
 class Parts:
@@ -36,14 +47,17 @@ class Parts:
     ) -> None:
         """`lenient` says that this job skips the frames that it cannot read."""
         refuse_linked_work(root)
-        self.folder = root / PARTS_NAME / _digest(f"{fingerprint} {dtype}", frames.columns)
+        self.folder = root / PARTS_NAME / digest_of(f"{fingerprint} {dtype}", frames.columns)
+        self.writers_folder = self.folder / "moved"
+        self._moved = self.writers_folder / "rows.npz"
         self._root, self._dtype, self._lenient = root, dtype, lenient
         self._marker = self.folder / "segment.txt"
 
     def missing(self, rows: range) -> list[range]:
         """The stretches of these rows that no part holds."""
-        gaps, done = [], rows.start
-        for span, _ in self._listed():
+        listed = self._listed()  # first, as another shard may be moving them
+        gaps, done = [], max(rows.start, self._moved_count())
+        for span, _ in listed:
             if done < min(span.start, rows.stop):
                 gaps.append(range(done, min(span.start, rows.stop)))
             done = max(done, span.stop)
@@ -51,11 +65,11 @@ class Parts:
 
     def drop_unusable(self, rows: range) -> None:
         """Delete damaged parts, and those that skipped frames at which this job would stop."""
-        for span, path in self._listed():
-            if span.start < rows.stop and rows.start < span.stop:
-                part = _load(path)
-                if part is None or (part["skipped_by_choice"] and not self._lenient):
-                    path.unlink(missing_ok=True)
+        listed = [(path, _PART) for at, path in self._listed() if _overlap(at, rows)]
+        for path, names in [*listed, (self._moved, Moved._fields)]:
+            part = _load(path, names)
+            if part is None or (part["skipped_by_choice"] and not self._lenient):
+                path.unlink(missing_ok=True)
 
     def save(self, start: int, pieces: Iterable[Piece]) -> None:
         """Keep the pieces from row `start` on. An error or Ctrl-C loses none that has arrived."""
@@ -76,17 +90,23 @@ class Parts:
 
     def read(self) -> Iterator[Piece]:
         """All rows in order, and each once, even if two jobs made it."""
-        done = 0
-        for span, path in self._listed():
-            if not span.start <= done < span.stop:
-                continue
-            if (part := _load(path)) is None:
+        return (piece for _, piece in self._pieces())
+
+    def moved(self) -> Moved | None:
+        if (saved := _load(self._moved, Moved._fields)) is None:
+            return None
+        return Moved(
+            int(saved["stop"]), saved["skipped"], int(saved["dim"]), int(saved["checksum"])
+        )
+
+    def move(self, take: Callable[[Piece], Moved | None]) -> None:
+        """Hand over the rows that have not moved yet, and delete each part once they are safe."""
+        if self.moved() is None:
+            shutil.rmtree(self.writers_folder, ignore_errors=True)
+        for path, piece in self._pieces():
+            if moved := take(piece):
+                self._save(self._moved, len(moved.skipped) > 0, **moved._asdict())
                 path.unlink(missing_ok=True)
-                raise UserError(f"{path} was damaged; run the export again to make it anew")
-            readable, descriptors = part["readable"], part["descriptors"]
-            known = done - span.start
-            yield readable[known:], descriptors[readable[:known].sum() :]
-            done = span.stop
 
     def mark_stored_as(self, segment: str) -> None:
         """Called before the commit, so that a job killed just after it is known to be done."""
@@ -104,6 +124,7 @@ class Parts:
         """The marker stays."""
         for folder in self.of_other_exports() if others_too else ():
             shutil.rmtree(folder, ignore_errors=True)
+        shutil.rmtree(self.writers_folder, ignore_errors=True)
         for _, path in self._listed():
             path.unlink(missing_ok=True)
 
@@ -118,10 +139,30 @@ class Parts:
         readable = np.concatenate([mask for mask, _ in pieces])
         filled = [descriptors for _, descriptors in pieces if len(descriptors)]
         descriptors = narrow(np.concatenate(filled or [np.empty((0, 0))]), self._dtype)
-        stop, skipped = start + len(readable), self._lenient and not readable.all()
-        with write_aside(self.folder / f"{start}-{stop}.npz") as aside, aside.open("wb") as file:
-            np.savez(file, readable=readable, descriptors=descriptors, skipped_by_choice=skipped)
+        stop = start + len(readable)
+        path = self.folder / f"{start}-{stop}.npz"
+        self._save(path, not readable.all(), readable=readable, descriptors=descriptors)
         return stop
+
+    def _save(self, path: Path, has_skipped: bool, **arrays: Any) -> None:
+        with write_aside(path) as aside, aside.open("wb") as file:
+            np.savez(file, skipped_by_choice=self._lenient and has_skipped, **arrays)
+
+    def _moved_count(self) -> int:
+        return moved.stop if (moved := self.moved()) else 0
+
+    def _pieces(self) -> Iterator[tuple[Path, Piece]]:
+        done = self._moved_count()
+        for span, path in self._listed():
+            if not span.start <= done < span.stop:
+                continue
+            if (part := _load(path, _PART)) is None:
+                path.unlink(missing_ok=True)
+                raise UserError(f"{path} was damaged; run the same command again to make it anew")
+            readable, descriptors = part["readable"], part["descriptors"]
+            known = done - span.start
+            yield path, (readable[known:], descriptors[readable[:known].sum() :])
+            done = span.stop
 
     def _listed(self) -> list[tuple[range, Path]]:
         names = (
@@ -131,20 +172,25 @@ class Parts:
         return [(range(start, stop), path) for start, stop, path in spans]
 
 
-def _load(path: Path) -> dict[str, np.ndarray] | None:
-    """None if the part fails the checksums that a .npz carries."""
-    content = path.read_bytes()
+def _overlap(one: range, other: range) -> bool:
+    return one.start < other.stop and other.start < one.stop
+
+
+def _load(path: Path, names: tuple[str, ...]) -> dict[str, np.ndarray] | None:
+    """None if the file is missing, or fails the checksums that a .npz carries."""
+    try:
+        content = path.read_bytes()
+    except FileNotFoundError:
+        return None
     try:
         part = load_own_npz(content)
         # `view` fails on an entry that damage has emptied, which NumPy hands over as bytes.
-        return {
-            name: part[name].view() for name in ("readable", "descriptors", "skipped_by_choice")
-        }
+        return {name: part[name].view() for name in (*names, "skipped_by_choice")}
     except Exception:  # damaged bytes surface as almost any error type
         return None
 
 
-def _digest(recipe: str, columns: pa.Table) -> str:
+def digest_of(recipe: str, columns: pa.Table) -> str:
     """By way of CSV, as Arrow's own bytes depend on how a table was cut and joined."""
     plain = (
         pa.types.is_floating,

@@ -146,6 +146,17 @@ def check_destination(root: Path, overwrite: bool) -> None:
         )
 
 
+def require_room(root: Path, needed_bytes: int) -> None:
+    """Refuse now what would fill the disk hours later. A quota does not show here."""
+    usage = shutil.disk_usage(next(path for path in (root, *root.parents) if path.exists()))
+    if usage.total and usage.free < needed_bytes:  # some network file systems report nothing
+        raise UserError(
+            f"the map at {root} needs {needed_bytes / 1e9:.3g} GB more, and its disk has "
+            f"{usage.free / 1e9:.3g} GB free; make room, choose another output_dir, or make the "
+            "map smaller with dtype=float16 or dim="
+        )
+
+
 def _journaled_files(root: Path) -> set[str]:
     """What a damaged or forged journal names besides a map's own files is left alone."""
     try:

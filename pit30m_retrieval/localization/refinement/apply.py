@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from pit30m_retrieval.datamodules.stream import LoaderSettings
-from pit30m_retrieval.distributed import ranks
+from pit30m_retrieval.distributed.ranks import choose_device
 from pit30m_retrieval.errors import UserError
 from pit30m_retrieval.frames.loading import (
     UnreadableFrameError,
@@ -19,11 +19,11 @@ from pit30m_retrieval.frames.table import INTRINSICS, FrameTable, Sensor
 from pit30m_retrieval.localization.estimates import Estimates
 from pit30m_retrieval.localization.evidence.hypotheses import Hypotheses, Verdict
 from pit30m_retrieval.localization.refinement.refiner import Reading, Refiner
-from pit30m_retrieval.progress import progress
 
 log = logging.getLogger(__name__)
 
 _PRINCIPAL_POINT_SLACK = 0.2  # of the image's sides
+_WITHOUT_TORCH = ("rootsift", "nearest")
 
 
 def refine_one(
@@ -41,20 +41,21 @@ def refine_frames(
     sensor: Sensor,
     loader: LoaderSettings,
 ) -> None:
-    """Refine the answered queries in place. All ranks call this, and share the work."""
-    answered = np.flatnonzero(estimates.candidates[:, 0] >= 0)
-    # Stretches rather than turns, as neighbouring queries need the same map frames.
-    own = np.array_split(answered, ranks.world_size())[ranks.rank()]
-    verdicts = {}
-    for row in progress(own.tolist(), "Refining"):
-        retrieved = estimates.hypotheses[row]
+    """Refine the estimates in place. Each has hypotheses, and a row among the queries."""
+    for row, retrieved in enumerate(estimates.hypotheses):
         if reading := read_for_refining(queries.row(row), refiner.sensor, loader):
-            verdicts[row] = refine_one(refiner, reading, retrieved, sensor)
+            estimates.adopt(row, refine_one(refiner, reading, retrieved, sensor))
         else:
-            verdicts[row] = Verdict(retrieved, confidence=0.0, accepted=False)
-    for gathered in ranks.gather(verdicts):
-        for row, verdict in gathered.items():
-            estimates.adopt(row, verdict)
+            estimates.adopt(row, Verdict(retrieved, confidence=0.0, accepted=False))
+
+
+def may_fork(refiner: Refiner) -> bool:
+    """Whether it is known to leave the GPU alone, which a forked process cannot use."""
+    if (settings := getattr(refiner, "settings", None)) is None:
+        return False
+    if refiner.sensor == "lidar" or (settings.features, settings.matcher) == _WITHOUT_TORCH:
+        return True
+    return choose_device(settings.device).type == "cpu"
 
 
 def as_intrinsics(

@@ -4,13 +4,16 @@ import json
 import logging
 import re
 from collections.abc import Mapping
+from functools import partial
 from types import ModuleType
 from typing import Any
 
 from pit30m_retrieval.database.attachments import add_attachment
 from pit30m_retrieval.database.database import Database
+from pit30m_retrieval.distributed.sharing import for_all_ranks
 from pit30m_retrieval.errors import UserError, check_choice
 from pit30m_retrieval.frames.table import FrameTable, Sensor
+from pit30m_retrieval.localization.refinement.apply import may_fork
 from pit30m_retrieval.localization.refinement.refiner import Refiner
 from pit30m_retrieval.settings import Settings, import_choice
 
@@ -72,16 +75,22 @@ def check_refinement(spec: Spec, *tables: FrameTable) -> None:
 
 
 def keep_geometry(spec: Spec, database: Database) -> Database:
-    """Attach what these refinements need, so that the map works without its recordings."""
+    """Attach what these refinements need, so that the map works without its recordings.
+
+    All ranks call this.
+    """
     for one in each_method(spec):
         refiner = _build(one, database)
-        refiner.geometry.keep()
-        database = refiner.geometry.database
-        for name, text in missing_records(one, database).items():
-            with add_attachment(database, name) as path:
-                path.write_text(text, encoding="utf-8")
-            database = Database.open(database.path)
+        refiner.geometry.keep(may_fork(refiner))
+        database = for_all_ranks(partial(_with_records, one, refiner.geometry.database))
     return database
+
+
+def _with_records(spec: Spec, database: Database) -> Database:
+    for name, text in missing_records(spec, database).items():
+        with add_attachment(database, name) as path:
+            path.write_text(text, encoding="utf-8")
+    return Database.open(database.path)
 
 
 def missing_records(spec: Spec, database: Database | None) -> dict[str, str]:

@@ -2,8 +2,10 @@
 
 import io
 from bisect import bisect_right
-from collections.abc import Callable
+from collections import deque
+from collections.abc import Callable, Iterator
 from functools import lru_cache
+from itertools import chain, islice
 from pathlib import Path
 
 import numpy as np
@@ -11,6 +13,8 @@ import pyarrow as pa
 
 from pit30m_retrieval.database.attachments import add_attachment
 from pit30m_retrieval.database.database import Database
+from pit30m_retrieval.distributed import ranks
+from pit30m_retrieval.distributed.sharing import for_all_ranks, shared, stretches
 from pit30m_retrieval.errors import UserError
 from pit30m_retrieval.frames.loading import UnreadableFrameError
 from pit30m_retrieval.frames.storage.npy import load_own_npz
@@ -43,25 +47,28 @@ class GeometryStore:
         """Shared between callers, who must not change it."""
         return self._cached(int(row))
 
-    def keep(self) -> None:
-        """Build the rows that the database does not hold yet, and attach them to it."""
-        with progress(None, "Building geometry", len(self.database) - self.stored_rows) as bar:
-            while (first := self.stored_rows) < len(self.database):
-                rows = range(first, min(first + _ROWS_PER_PART, len(self.database)))
-                with add_attachment(self.database, self._part_name(first)) as path:
-                    self._write_part(path, rows, bar.update)
-                self.database = Database.open(self.database.path)
-                self._open_parts()
+    def keep(self, fork: bool = False) -> None:
+        """Build the rows that the database does not hold yet, and attach them to it.
 
-    def _write_part(self, path: Path, rows: range, advance: Callable[[int], object]) -> None:
-        with pa.ipc.new_file(str(path), _SCHEMA) as part:
-            for start in range(0, len(rows), _ROWS_PER_BATCH):
-                packed = []
-                for row in rows[start : start + _ROWS_PER_BATCH]:
-                    np.savez_compressed(buffer := io.BytesIO(), **self._build(row))  # type: ignore[arg-type]
-                    packed.append(buffer.getvalue())
-                    advance(1)
-                part.write_table(pa.table([packed], schema=_SCHEMA))
+        All ranks call this, and share the work as `shared` does.
+        """
+        missing = np.arange(self.stored_rows, len(self.database))
+        built = chain.from_iterable(shared(self._pack, stretches(missing), fork))
+        packed = iter(progress(built, "Building geometry", len(missing)))
+        if ranks.rank() == 0:
+            for first in missing[::_ROWS_PER_PART].tolist():
+                with add_attachment(self.database, self._part_name(first)) as path:
+                    _write_part(path, islice(packed, _ROWS_PER_PART))
+        deque(packed, maxlen=0)
+        self.database = for_all_ranks(lambda: Database.open(self.database.path))
+        self._open_parts()
+
+    def _pack(self, rows: np.ndarray) -> list[bytes]:
+        packed = []
+        for row in rows.tolist():
+            np.savez_compressed(buffer := io.BytesIO(), **self._build(row))  # type: ignore[arg-type]
+            packed.append(buffer.getvalue())
+        return packed
 
     def _part_name(self, first_row: int) -> str:
         return f"{self.name}.{first_row}.arrow"
@@ -102,6 +109,12 @@ class GeometryStore:
         except Exception as error:  # damaged bytes surface as almost any error type
             path = self.database.attachment(self._part_name(self._first_rows[part]), verify=False)
             raise _damaged(path) from error
+
+
+def _write_part(path: Path, packed: Iterator[bytes]) -> None:
+    with pa.ipc.new_file(str(path), _SCHEMA) as part:
+        while batch := list(islice(packed, _ROWS_PER_BATCH)):
+            part.write_table(pa.table([batch], schema=_SCHEMA))
 
 
 def _damaged(path: Path | None) -> UserError:
