@@ -10,6 +10,8 @@ from typing import NamedTuple
 import numba
 import numpy as np
 
+from pit30m_retrieval.datamodules.grid import Keep, grid_of_areas, grid_of_cells
+
 MAX_CANDIDATES = 4096
 
 
@@ -29,23 +31,18 @@ class Relation(NamedTuple):
 
 
 class PartnerFinder:
-    def __init__(self, places: Places, relation: Relation) -> None:
+    def __init__(self, places: Places, relation: Relation, keep: Keep) -> None:
         self.places = places
         self.relation = relation
-        # With cells as wide as the radius, all partners lie in the 3 x 3 block around an anchor.
-        cells = ((places.xy - places.xy.min(axis=0)) / max(relation.max_m, 0.01)).astype(np.int64)
-        self._cells_across = int(cells[:, 1].max()) + 3
-        self._cell_of = cells[:, 0] * self._cells_across + cells[:, 1]
         if relation.same_area and math.isinf(relation.max_m):
-            self._cell_of = places.area.astype(np.int64) * self._cells_across**2
-        self._order = np.argsort(self._cell_of, kind="stable")
-        self._sorted_cells = self._cell_of[self._order]
+            self._grid = grid_of_areas(places.area, keep)
+        else:
+            self._grid = grid_of_cells(places.xy, relation.max_m, keep)
 
     def draw(self, anchors: np.ndarray, count: int, rng: np.random.Generator) -> np.ndarray:
         """(len(anchors), count) random partners: repeated if too few, and -1 if there is none."""
-        grid = (self._cell_of, self._order, self._sorted_cells, self._cells_across)
         chance = rng.random((len(anchors), 2))
-        drawn: np.ndarray = _draw(self.places, self.relation, *grid, anchors, count, chance)
+        drawn: np.ndarray = _draw(self.places, self.relation, *self._grid, anchors, count, chance)
         return drawn
 
     def holds(self, anchors: np.ndarray, others: np.ndarray) -> np.ndarray:
@@ -94,10 +91,11 @@ def _draw(
     drawn = np.full((len(anchors), count), -1, np.int64)
     starts, sizes = np.empty(3, np.int64), np.empty(3, np.int64)
     for row, anchor in enumerate(anchors):
-        for strip in range(3):
-            middle = cell_of[anchor] + (strip - 1) * cells_across
-            starts[strip] = np.searchsorted(sorted_cells, middle - 1)
-            sizes[strip] = np.searchsorted(sorted_cells, middle + 2) - starts[strip]
+        if row == 0 or cell_of[anchor] != cell_of[anchors[row - 1]]:
+            for strip in range(3):
+                middle = cell_of[anchor] + (strip - 1) * cells_across
+                starts[strip] = np.searchsorted(sorted_cells, middle - 1)
+                sizes[strip] = np.searchsorted(sorted_cells, middle + 2) - starts[strip]
         total = sizes.sum()
         # A stride with no factor in common with the total visits each candidate once.
         position, stride = int(chance[row, 0] * total), int(chance[row, 1] * total) + 1

@@ -87,4 +87,6 @@ class TupleSampler(DistributedSampler[FrameRequest]):
 
 @lru_cache(maxsize=2)
 def _epoch_order(seed: int, epoch: int, count: int) -> np.ndarray:
-    return np.random.default_rng([seed, 0, epoch]).permutation(count)
+    order = np.arange(count, dtype=np.uint32)  # each rank holds this, so it is as narrow as can be
+    np.random.default_rng([seed, 0, epoch]).shuffle(order)
+    return order

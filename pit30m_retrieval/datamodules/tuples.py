@@ -5,12 +5,12 @@ import math
 from typing import Literal, Self
 
 import numpy as np
-import pyarrow as pa
 from pydantic import NonNegativeInt, PositiveFloat, PositiveInt, model_validator
 
 from pit30m_retrieval.datamodules.partners import PartnerFinder, Places, Relation, holds
 from pit30m_retrieval.errors import UserError
 from pit30m_retrieval.frames.splits import require_positions
+from pit30m_retrieval.frames.storage.spill import pieces
 from pit30m_retrieval.frames.table import FrameTable
 from pit30m_retrieval.settings import FROM_CONF, Settings, Share
 
@@ -63,35 +63,33 @@ class TupleSource:
         self.rules = rules
         self.extra_negative = extra_negative
         self.places = Places(frames.xy, frames.yaw_rad, frames.trip_ids, _areas(frames, rules))
-        self._source = frames.source
-        everyone = np.arange(len(frames))
+        self._frames = frames
+        self._partnered: dict[tuple[Relation, ...], np.ndarray] = {}
         other_trip = rules.other_trip is not False
         if rules.other_trip == "auto" and rules.positives:
-            revisited = self._have_partners(self._relations(other_trip)[0], everyone)
-            if revisited.mean() < _FEW_ANCHORS_SHARE:
+            revisited = len(self._with_partners(self._relations(other_trip)[0]))
+            if revisited / len(frames) < _FEW_ANCHORS_SHARE:
                 other_trip = False
                 log.info(
                     "Only %d of %d frames have a positive in another trip, so tuples may stay "
                     "within a trip (tuples.other_trip=true forbids that)",
-                    revisited.sum(),
+                    revisited,
                     len(frames),
                 )
         if rules.max_heading_deg and np.isnan(frames.yaw_rad).any():
             log.info("Frames without an orientation pass the heading rule")
         positive, negative = self._relations(other_trip)
-        self.positive = PartnerFinder(self.places, positive)
-        self.negative = PartnerFinder(self.places, negative)
-        self.anchors = everyone
+        self.positive = PartnerFinder(self.places, positive, frames.kept)
+        self.negative = PartnerFinder(self.places, negative, frames.kept)
+        self.anchors = self._with_partners()
         if not rules.positives and not rules.negatives:  # the loss compares frames with its proxies
             return
-        if rules.positives:
-            self.anchors = everyone[self._have_partners(positive, everyone)]
+        needed = [positive] if rules.positives else []
+        if not len(candidates := self._with_partners(*needed)):
+            raise self._explain("positive", positive, self.anchors)
+        self.anchors = self._with_partners(*needed, negative)
         if not len(self.anchors):
-            raise self._explain("positive", positive, everyone)
-        with_negative = self._have_partners(negative, self.anchors)
-        if not with_negative.any():
-            raise self._explain("negative", negative, self.anchors)
-        self.anchors = self.anchors[with_negative]
+            raise self._explain("negative", negative, candidates)
         log.info("%d of %d training frames can be anchors", len(self.anchors), len(frames))
 
     @property
@@ -178,9 +176,25 @@ class TupleSource:
             min_m=rules.negative_min_m, max_m=rules.negative_max_m or math.inf
         )
 
+    def _with_partners(self, *relations: Relation) -> np.ndarray:
+        """The rows that have a partner in each of these relations."""
+
+        def make() -> np.ndarray:
+            if not relations:
+                return np.arange(len(self._frames))
+            rows = self._with_partners(*relations[:-1])
+            return np.asarray(rows[self._have_partners(relations[-1], rows)])
+
+        if relations not in self._partnered:
+            name = ("with partners", self.rules.same_column, relations)
+            self._partnered[relations] = self._frames.kept(name, make)
+        return self._partnered[relations]
+
     def _have_partners(self, relation: Relation, anchors: np.ndarray) -> np.ndarray:
-        finder = PartnerFinder(self.places, relation)
-        return finder.draw(anchors, 1, np.random.default_rng(0))[:, 0] >= 0
+        finder = PartnerFinder(self.places, relation, self._frames.kept)
+        rng = np.random.default_rng(0)
+        found = (finder.draw(anchors[some], 1, rng)[:, 0] >= 0 for some in pieces(len(anchors)))
+        return np.concatenate([*found])
 
     def _explain(self, kind: str, relation: Relation, anchors: np.ndarray) -> UserError:
         """Add the rules one by one, and name the one that leaves no partner."""
@@ -201,7 +215,7 @@ class TupleSource:
             if not self._have_partners(Relation(*relation[:fields]), anchors).any():  # type: ignore[arg-type]
                 break
         return UserError(
-            f"no training tuples in {self._source}: the rule {rule} leaves no frame "
+            f"no training tuples in {self._frames.source}: the rule {rule} leaves no frame "
             f"with a {kind}; {remedy}"
         )
 
@@ -214,5 +228,4 @@ def _areas(frames: FrameTable, rules: TupleRules) -> np.ndarray:
             f"tuples.same_column={rules.same_column}: {frames.source} has no such column; "
             "name another, or set it to null"
         )
-    values = frames.columns[rules.same_column].cast(pa.string()).fill_null("")
-    return np.array(values.combine_chunks().dictionary_encode().indices)
+    return frames.codes(rules.same_column)

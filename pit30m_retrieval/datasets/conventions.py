@@ -50,6 +50,10 @@ class Conventions(Settings, conf="data/_common"):
         """A table that has been through these very settings is returned as it is."""
         if not self.overrides or self.overrides == applied_overrides(frames):
             return frames
+        values = [getattr(self, name) for name in Conventions.model_fields]
+        return frames.kept_table(("conventions", values), lambda _: self._applied(frames))
+
+    def _applied(self, frames: FrameTable) -> FrameTable:
         if frames.has(*QUATERNION):
             frames = self._with_our_poses(frames)
         if self.mount:

@@ -34,17 +34,18 @@ def with_recording_scales(table: FrameTable, map_scale: float | None = None) -> 
     unknown = table.filled("lidar") & ~table.filled("bev_m_per_px") & ~table.filled("intensity_max")
     for name in _SCALED_FORMATS:
         unknown &= ~table.where("lidar_format", name)
+    if not unknown.any() and not table.has("intensity_max"):
+        return without_scales(table)
     scales = table.numbers("intensity_max")[:, 0]
     recordings = _recordings(table, np.flatnonzero(unknown)) if unknown.any() else []
     for rows in recordings:
         count = np.clip(_SWEEPS_IN_ALL // len(recordings), 1, _SWEEPS_PER_RECORDING)
         sampled = np.unique(rows[np.linspace(0, len(rows) - 1, count).astype(int)])
         scales[rows] = _scale_of([table.row(int(row)) for row in sampled], map_scale)
-    table = without_scales(table)
     if np.isnan(scales).all():
-        return table
-    column = pa.array(scales, from_pandas=True)
-    return replace(table, columns=table.columns.append_column(RECORDING_SCALE, column))
+        return without_scales(table)
+    # The sweeps are read at every start, as they can change while their table does not.
+    return table.with_column(RECORDING_SCALE, scales, lambda: pa.array(scales, from_pandas=True))
 
 
 def scaled_for_map(frames: FrameTable, first_map_frame: FrameTable) -> FrameTable:
@@ -68,7 +69,8 @@ def points_for_map(points: ArrayLike, map_scale: float | None) -> np.ndarray:
 def without_scales(table: FrameTable) -> FrameTable:
     if RECORDING_SCALE not in table.columns.column_names:
         return table
-    return replace(table, columns=table.columns.drop_columns(RECORDING_SCALE))
+    unscaled = replace(table, columns=table.columns.drop_columns(RECORDING_SCALE))
+    return table.kept_table("without scales", lambda _: unscaled)
 
 
 def _recordings(table: FrameTable, rows: np.ndarray) -> list[np.ndarray]:

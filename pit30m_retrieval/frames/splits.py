@@ -91,8 +91,8 @@ def as_benchmark(map_frames: FrameTable, queries: FrameTable) -> FrameTable:
 
 def training_frames(table: FrameTable, held_back: str = "frames") -> TrainingFrames:
     """Frames to train and to validate on. Test queries are in neither."""
-    if table.where("split", "train").any():
-        train = table.take(table.where("split", "train"))
+    if (is_train := table.where("split", "train")).any():
+        train = table.take(is_train)
         if table.where("split", "val").any():
             return TrainingFrames(train, *benchmark_frames(table, "val"))
     elif table.has("role"):
@@ -136,7 +136,7 @@ def _every_tenth(count: int) -> np.ndarray:
 
 def require_positions(frames: FrameTable, purpose: str) -> None:
     """Refuse frames without a position, naming the first."""
-    missing = np.flatnonzero(~np.isfinite(frames.xy).all(axis=1))
+    missing = frames.kept("unplaced", lambda: np.flatnonzero(~np.isfinite(frames.xy).all(axis=1)))
     if len(missing):
         frame = frames.row(int(missing[0]))
         raise UserError(

@@ -1,15 +1,23 @@
 """The frame table: one row a frame, whatever dataset it came from."""
 
+import logging
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any, Literal
+from pathlib import Path
+from typing import Any, ClassVar, Literal
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
 from pit30m_retrieval.errors import UserError
+from pit30m_retrieval.frames.storage import table_cache
+from pit30m_retrieval.frames.storage.spill import IN_MEMORY, Record, Spill, pieces
+from pit30m_retrieval.frames.storage.table_cache import TableCache, key_of
 from pit30m_retrieval.geometry import poses
+
+log = logging.getLogger(__name__)
 
 Sensor = Literal["image", "lidar"]
 
@@ -28,6 +36,8 @@ NUMBER_COLUMNS = (
 )
 STANDARD_COLUMNS = (*TEXT_COLUMNS, "timestamp_ns", *NUMBER_COLUMNS)
 
+_ALL = slice(None)
+
 
 @dataclass(frozen=True, eq=False)
 class FrameTable:
@@ -43,6 +53,15 @@ class FrameTable:
     crs: str | None = None
     # (N,) mask of the rows to benchmark the others against, where a dataset has no roles.
     default_map: np.ndarray | None = None
+    # The cache that a large table is mapped from, and its key there. As it is no field, `replace`
+    # leaves it behind.
+    _home: ClassVar[tuple[TableCache, str] | None] = None
+
+    def __reduce_ex__(self, protocol: Any) -> Any:
+        """Another process maps the same files."""
+        if self._home is None or self._home[0].folder.read(self._home[1]) is None:
+            return FrameTable, (self.columns, self.source, self.crs, self.default_map)
+        return _reopen, (self._home[0].folder.path, self._home[1], self.source)
 
     def __len__(self) -> int:
         return int(self.columns.num_rows)
@@ -52,29 +71,66 @@ class FrameTable:
         present = self.columns.column_names
         return all(name in present and self.columns[name].null_count < len(self) for name in names)
 
+    def kept(self, name: object, make: Callable[[], np.ndarray]) -> np.ndarray:
+        """The array that `make` works out from this table. `name` holds all else that it rests on.
+
+        For a large table it is made once, kept on disk, and shared by all processes.
+        """
+        if self._home is None:
+            return make()
+        return self._home[0].array(key_of(self._home[1], "array", name), make)
+
+    def kept_table(self, name: object, make: Callable[[Spill], "FrameTable"]) -> "FrameTable":
+        """As `kept`, for a table. The columns that it takes over unchanged are not copied."""
+        if self._home is None:
+            return make(IN_MEMORY)
+        return _kept(self._home[0], key_of(self._home[1], "table", name), make, self.source)
+
+    def with_column(self, name: str, key: object, make: Callable[[], pa.Array]) -> "FrameTable":
+        """With the cells of `make` as its last column. `key` holds all that they rest on."""
+        others = self.columns.select([each for each in self.columns.column_names if each != name])
+        return self.kept_table(
+            (name, key), lambda _: replace(self, columns=others.append_column(name, make()))
+        )
+
+    def in_one_piece(self) -> "FrameTable":
+        """Arrow joins all of a column's chunks for each `take`, however few rows it is for."""
+        return self if self._home else replace(self, columns=self.columns.combine_chunks())
+
     def take(self, rows: np.ndarray) -> "FrameTable":
         """The rows at these indices, or where this mask is true."""
-        indices = np.flatnonzero(rows) if rows.dtype == bool else rows
-        return replace(self, columns=self.columns.take(indices), default_map=None)
+        if rows.dtype != bool:
+            return replace(self, columns=self.columns.take(rows), default_map=None)
+        if self._home is None or (count := np.count_nonzero(rows)) < table_cache.LARGE_ROWS:
+            return self.take(np.flatnonzero(rows))
+
+        def make(spill: Spill) -> FrameTable:
+            if rows[(start := int(rows.argmax())) : start + count].all():
+                return replace(self, columns=self.columns.slice(start, count))
+            parts = (self.columns[some].filter(rows[some]) for some in pieces(len(self)))
+            return replace(self, columns=spill.join(parts))
+
+        return self if count == len(self) else self.kept_table(np.packbits(rows), make)
 
     def row(self, index: int) -> dict[str, Any]:
         """One frame's cells by column name; an empty cell is None."""
         row: dict[str, Any] = self.columns.slice(index, 1).to_pylist()[0]
         return row
 
-    def numbers(self, *names: str) -> np.ndarray:
+    def numbers(self, *names: str, rows: slice = _ALL) -> np.ndarray:
         """(N, len(names)) float64, NaN where a cell or a whole column is missing."""
-        values = np.full((len(self), len(names)), np.nan)
+        values = np.full((len(range(len(self))[rows]), len(names)), np.nan)
         for position, name in enumerate(names):
             if self.has(name):
-                values[:, position] = self.columns[name].to_numpy()
+                values[:, position] = self.columns[name][rows].to_numpy()
         return values
 
     def where(self, name: str, value: str) -> np.ndarray:
         """(N,) mask of the rows whose text column holds `value`."""
         if not self.has(name):
             return np.zeros(len(self), dtype=bool)
-        return np.asarray(pc.equal(self.columns[name], value).fill_null(False))
+        cells, key = self.columns[name], ("where", name, value)
+        return self.kept(key, lambda: np.asarray(pc.equal(cells, value).fill_null(False)))
 
     def filled(self, name: str) -> np.ndarray:
         """(N,) mask of the rows that have a value in this column."""
@@ -82,28 +138,40 @@ class FrameTable:
             return np.zeros(len(self), dtype=bool)
         return np.asarray(self.columns[name].is_valid())
 
+    def codes(self, name: str) -> np.ndarray:
+        """(N,) integers, equal where this column's cells are. Without the column, all are 0."""
+        if not self.has(name):
+            return np.zeros(len(self), dtype=np.int32)
+
+        def make() -> np.ndarray:
+            cells = self.columns[name]
+            return np.array(pc.index_in(cells, cells.unique()))
+
+        return self.kept(("codes", name), make)
+
     @cached_property
     def xy(self) -> np.ndarray:
-        return self.numbers("x", "y")
+        return self.kept("xy", lambda: self.numbers("x", "y"))
 
     @cached_property
     def gps_xy(self) -> np.ndarray:
-        return self.numbers("gps_x", "gps_y")
+        return self.kept("gps_xy", lambda: self.numbers("gps_x", "gps_y"))
 
     @cached_property
     def trip_ids(self) -> np.ndarray:
         """(N,) integers, equal within a trip. Without a `trip` column, all is one trip."""
-        if not self.has("trip"):
-            return np.zeros(len(self), dtype=np.int32)
-        trips = self.columns["trip"].fill_null("").combine_chunks()
-        return np.array(trips.dictionary_encode().indices)
+        return self.codes("trip")
 
     @cached_property
     def yaw_rad(self) -> np.ndarray:
         """(N,) direction in which the sensor faces, NaN where unknown."""
-        if self.has(*QUATERNION):
-            return poses.yaw_of(self.rotations("lidar"))
-        return poses.wrap_angle(np.radians(self.numbers("yaw_deg")[:, 0]))
+
+        def of(rows: slice) -> np.ndarray:
+            if self.has(*QUATERNION):
+                return poses.yaw_of(self.rotations("lidar", rows))
+            return poses.wrap_angle(np.radians(self.numbers("yaw_deg", rows=rows)[:, 0]))
+
+        return self.kept("yaw_rad", lambda: np.concatenate([*map(of, pieces(len(self)))]))
 
     @cached_property
     def quaternion_axes(self) -> Sensor:
@@ -115,15 +183,19 @@ class FrameTable:
             return "image" if self.has("image") else "lidar"
         if not self.has(*QUATERNION):
             return "lidar"
-        qx, qy, qz, qw = self.numbers(*QUATERNION).T
-        lidar_up, camera_up = 1 - 2 * (qx**2 + qy**2), -2 * (qy * qz + qx * qw)
-        return "image" if np.nansum(camera_up) > np.nansum(lidar_up) else "lidar"
+        lidar_up = camera_up = 0.0
+        for rows in pieces(len(self)):
+            qx, qy, qz, qw = self.numbers(*QUATERNION, rows=rows).T
+            lidar_up += np.nansum(1 - 2 * (qx**2 + qy**2))
+            camera_up += np.nansum(-2 * (qy * qz + qx * qw))
+        return "image" if camera_up > lidar_up else "lidar"
 
-    def rotations(self, sensor: Sensor) -> np.ndarray:
+    def rotations(self, sensor: Sensor, rows: slice = _ALL) -> np.ndarray:
         """(N, 3, 3) `R_world_sensor` in that sensor's axes: level if only the yaw is known."""
-        R_world_lidar = poses.rotation_from_yaw(np.radians(self.numbers("yaw_deg")[:, 0]))
+        yaw_deg = self.numbers("yaw_deg", rows=rows)[:, 0]
+        R_world_lidar = poses.rotation_from_yaw(np.radians(yaw_deg))
         if self.has(*QUATERNION):
-            given = poses.rotations_from_quaternions(self.numbers(*QUATERNION))
+            given = poses.rotations_from_quaternions(self.numbers(*QUATERNION, rows=rows))
             if self.quaternion_axes == "image":
                 given = given @ poses.R_LIDAR_CAMERA.T
             R_world_lidar = np.where(np.isnan(given), R_world_lidar, given)
@@ -148,3 +220,42 @@ class FrameTable:
                 f"{self.source} has no `{sensor}` column with files in it, which this model "
                 "reads; add one, or choose a model for the table's sensor"
             )
+
+
+def large_table(
+    table: object, state: object, make: Callable[[Spill], FrameTable], source: str
+) -> FrameTable:
+    """The table that `make` reads, mapped from the cache. It is read again for a new `state`."""
+
+    def read(spill: Spill) -> FrameTable:
+        if spill is not IN_MEMORY:
+            log.info("Reading %s, which is large, into %s", source, cache.folder.path)
+            cache.folder.remove_outdated()
+        return make(spill)
+
+    cache = TableCache.of(table, state)
+    return _kept(cache, "table", read, source)
+
+
+def _kept(
+    cache: TableCache, key: str, make: Callable[[Spill], FrameTable], source: str
+) -> FrameTable:
+    def write() -> Record:
+        table = make(cache.spill)
+        return cache.spill.record(table.columns) | {"crs": table.crs}
+
+    record = cache.record(key, write)
+    return make(IN_MEMORY) if record is None else _mapped(cache, key, record, source)
+
+
+def _reopen(folder: Path, key: str, source: str) -> FrameTable:
+    cache = TableCache(folder)
+    if (record := cache.folder.read(key)) is None:
+        raise UserError(f"{folder}, which held {source}, has been deleted; start again")
+    return _mapped(cache, key, record, source)
+
+
+def _mapped(cache: TableCache, key: str, record: Record, source: str) -> FrameTable:
+    table = FrameTable(cache.spill.open(record), source, record["crs"])
+    object.__setattr__(table, "_home", (cache, key))
+    return table

@@ -12,15 +12,12 @@ from pit30m_retrieval.errors import UserError
 from pit30m_retrieval.files import write_aside
 from pit30m_retrieval.frames.parsing import positions
 from pit30m_retrieval.frames.parsing.cells import Origin
-from pit30m_retrieval.frames.parsing.csv_input import parse_csv
 from pit30m_retrieval.frames.parsing.csv_output import write_csv
 from pit30m_retrieval.frames.parsing.normalise import folder_prefix, normalise
-from pit30m_retrieval.frames.storage import limits
-from pit30m_retrieval.frames.storage.access import error_reason, is_url, read_bytes, without_query
-from pit30m_retrieval.frames.table import SENSORS, FrameTable
-
-_PARQUET_MAGIC = b"PAR1"
-_WORKBOOK_MAGIC = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")
+from pit30m_retrieval.frames.storage.access import error_reason, is_url, without_query
+from pit30m_retrieval.frames.storage.spill import IN_MEMORY, Spill
+from pit30m_retrieval.frames.table import SENSORS, FrameTable, large_table
+from pit30m_retrieval.frames.table_file import TableFile
 
 
 def read_table(path: str | Path, crs: str | None = None) -> FrameTable:
@@ -28,11 +25,20 @@ def read_table(path: str | Path, crs: str | None = None) -> FrameTable:
 
     Latitudes are projected into `crs`, by default the table's own UTM zone. Pass the map's
     `FrameTable.crs` when reading its queries, so that both share one projection.
+    A large table is read once, and is mapped from the cache from then on.
     """
     source = str(path)
     location = source if is_url(source) else str(Path(source).expanduser())
     root = without_query(location).rpartition("/")[0] if is_url(source) else Path(location).parent
-    return normalise(*_read_columns(location, source), root, crs)
+    file = TableFile(location, source)
+
+    def read(spill: Spill) -> FrameTable:
+        return normalise(*file.read(spill), root, crs, spill)
+
+    if not file.is_large():
+        return read(IN_MEMORY)
+    name = Path(without_query(location)).name
+    return large_table((folder_prefix(root), name, crs), file.state(), read, source)
 
 
 def make_table(
@@ -82,30 +88,6 @@ def write_table(table: FrameTable, path: str | Path) -> None:
     else:
         with write_aside(path) as aside:
             pq.write_table(stored, aside, compression="zstd")
-
-
-def _read_columns(location: str, source: str) -> tuple[pa.Table, Origin]:
-    try:
-        content = read_bytes(location, limits.MAX_TABLE_BYTES)
-        if content.startswith(_WORKBOOK_MAGIC):
-            raise UserError("it is a workbook or an archive; save the table as CSV")
-        if content.startswith(_PARQUET_MAGIC):
-            return _parse_parquet(content), Origin(source)
-    except (UserError, pa.ArrowException, OSError) as error:
-        raise UserError(f"cannot read the frame table {source}: {error_reason(error)}") from error
-    return parse_csv(content, source)
-
-
-def _parse_parquet(content: bytes) -> pa.Table:
-    file = pq.ParquetFile(pa.BufferReader(content))
-    footer = file.metadata
-    limits.check_limit(footer.num_rows, limits.MAX_TABLE_ROWS, "rows")
-    limits.check_limit(footer.num_columns, limits.MAX_TABLE_COLUMNS, "columns")
-    encoded_bytes = sum(footer.row_group(i).total_byte_size for i in range(footer.num_row_groups))
-    # Repeated values take almost no room in the file, but a full cell each in memory.
-    cell_bytes = 8 * footer.num_rows * footer.num_columns
-    limits.check_limit(max(encoded_bytes, cell_bytes), limits.MAX_TABLE_BYTES, "unpacked bytes")
-    return file.read()
 
 
 def _to_array(values: Any, name: str, source: str) -> pa.Array | pa.ChunkedArray:

@@ -7,7 +7,7 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from pit30m_retrieval.datamodules.views.queries import write_views
-from pit30m_retrieval.datamodules.views.source import ViewSource
+from pit30m_retrieval.datamodules.views.source import LEAF_FRAMES, ViewSource
 from pit30m_retrieval.datasets.source import DataSource
 from pit30m_retrieval.distributed import ranks
 from pit30m_retrieval.evaluation.evaluate import EvalSettings, check_benchmark, evaluate
@@ -91,18 +91,26 @@ def whole_stretches(
     chosen = rng.permutation(placed)[: limits.max_queries]
     if len(map_frames) <= limit:
         return map_frames, np.sort(chosen)
-    tree = KDTree(map_frames.xy, balanced_tree=False)
-    kept, count, served = np.zeros(len(map_frames), dtype=bool), 0, []
-    for query in chosen:
-        around = np.array(tree.query_ball_point(queries.xy[query], reach_m), dtype=int)
+    xy = queries.xy[chosen]
+    name = ("stretches", xy, len(placed), limit, reach_m)
+    rows = map_frames.kept(name, lambda: _stretches(map_frames.xy, xy, limit, reach_m, rng))
+    return map_frames.take(rows[:limit]), np.sort(chosen[rows[limit:]])
+
+
+def _stretches(
+    map_xy: np.ndarray, query_xy: np.ndarray, limit: int, reach_m: float, rng: np.random.Generator
+) -> np.ndarray:
+    """`limit` rows of the map, followed by the rows of the queries that they serve."""
+    tree = KDTree(map_xy, LEAF_FRAMES, balanced_tree=False)
+    kept, count, served = np.zeros(len(map_xy), dtype=bool), 0, 0
+    for xy in query_xy:
+        around = np.array(tree.query_ball_point(xy, reach_m), dtype=int)
         added = int((~kept[around]).sum())
         if count + added > limit:  # going on would favour queries that the map barely covers
             break
-        kept[around], count = True, count + added
-        served.append(query)
+        kept[around], count, served = True, count + added, served + 1
     if not served:  # one stretch alone is too much
-        served = chosen[:1].tolist()
-        kept[tree.query(queries.xy[served[0]], k=limit)[1]] = True
+        kept[tree.query(query_xy[0], k=limit)[1]], served = True, 1
     others = np.flatnonzero(~kept)
     kept[rng.choice(others, limit - int(kept.sum()), replace=False)] = True  # as distractors
-    return map_frames.take(kept), np.sort(served)
+    return np.concatenate([np.flatnonzero(kept), np.arange(served)])

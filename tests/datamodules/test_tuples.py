@@ -4,10 +4,13 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
+from pit30m_retrieval.datamodules.grid import grid_of_cells
 from pit30m_retrieval.datamodules.sampler import TupleSampler
 from pit30m_retrieval.datamodules.tuples import TupleRules, TupleSource
 from pit30m_retrieval.errors import UserError
+from pit30m_retrieval.frames.storage import spill, table_cache
 from pit30m_retrieval.frames.table import FrameTable
+from pit30m_retrieval.frames.table_io import read_table, write_table
 
 
 def road(trips=2, length=20, **columns):
@@ -148,3 +151,38 @@ def test_tuples_of_one_place_are_each_others_near_negatives():
     x = source.places.xy[np.stack(batches)[:, ::2].reshape(-1, 4), 0]
     assert ((np.abs(x[:, 1:] - x[:, :1]) >= 2) & (np.abs(x[:, 1:] - x[:, :1]) <= 4)).all()
     assert next(iter(TupleSampler(source, 0, range(3, 5)))).rows.tolist() == batches[3].tolist()
+
+
+def test_a_mapped_table_gives_the_same_tuples_under_each_of_several_rules(tmp_path, monkeypatch):
+    def batches(frames):
+        for rules in (
+            TupleRules(),
+            TupleRules(same_column=None),
+            TupleRules(same_column="half"),
+            TupleRules(negative_max_m=None),
+            TupleRules(negative_max_m=None, same_column="half"),
+            TupleRules(positive_radius_m=0.3, other_trip=False, negative_min_m=3),
+        ):
+            source = TupleSource(frames, rules)
+            yield source.anchors.tolist()
+            yield [request.rows.tolist() for request in TupleSampler(source, 0, range(5))]
+
+    areas = {"submap_id": np.arange(60) % 20 // 9, "half": np.arange(60) % 20 // 10}
+    write_table(frames := road(trips=3, **areas), path := tmp_path / "frames.parquet")
+    expected = [*batches(frames)]
+    monkeypatch.setenv("PIT30M_RETRIEVAL_CACHE", str(tmp_path))
+    monkeypatch.setattr(table_cache, "LARGE_ROWS", 3)
+    monkeypatch.setattr(spill, "PIECE_ROWS", 7)
+    assert [*batches(read_table(path))] == expected
+    monkeypatch.delattr(TupleSource, "_have_partners")  # a second start searches nothing
+    assert [*batches(read_table(path))] == expected
+
+
+@given(st.integers(0, 1000), st.floats(0.5, 9))
+def test_the_grid_finds_all_frames_within_a_cell(seed, width_m):
+    xy = np.random.default_rng(seed).uniform(-10, 10, (80, 2))
+    grid = grid_of_cells(xy, width_m, lambda _, make: make())
+    for row, place in enumerate(xy):
+        near = np.flatnonzero(np.linalg.norm(xy - place, axis=1) <= width_m)
+        around = grid.around(row).tolist()
+        assert set(near) <= set(around) and len(set(around)) == len(around)

@@ -1,12 +1,13 @@
 """Drawing views of a table's frames, for either sensor."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 from scipy.spatial import KDTree
 
+from pit30m_retrieval.datamodules.grid import grid_of_cells
 from pit30m_retrieval.datamodules.views.lidar import LidarViews, PosedScan, ViewScale
 from pit30m_retrieval.datamodules.views.photographs import image_view
 from pit30m_retrieval.errors import UserError
@@ -16,6 +17,7 @@ from pit30m_retrieval.geometry.poses import invert_pose
 from pit30m_retrieval.geometry.voxels import first_in_each_voxel
 from pit30m_retrieval.settings import FROM_CONF, Share
 
+LEAF_FRAMES = 128  # of a tree over a whole table; with SciPy's 10 it takes 70 bytes a frame
 _MEASURED_FRAMES = 50
 _NEIGHBOURS = 4
 _NEIGHBOUR_CHOICES = 64
@@ -44,12 +46,15 @@ class View:
 
 class ViewSource:
     def __init__(self, frames: FrameTable, sensor: Sensor, settings: ViewSettings) -> None:
-        self.frames = replace(frames, columns=frames.columns.combine_chunks())
+        self.frames = frames.in_one_piece()
         self.sensor = sensor
         self.settings = settings
         self.scale = None
         if sensor == "lidar":
             self.scale = ViewScale.measure(list(sample_readings(frames, sensor)), spacing_m(frames))
+        if self.scale and self.scale.needs_neighbours:  # here, so that loader workers share them
+            self._xyz = frames.kept("xyz", lambda: frames.xyz)
+            self._grid = grid_of_cells(frames.xy, self.scale.neighbour_radius_m, frames.kept)
         self._cache: dict[int, View] = {}
         self._cached_bytes = 0
         # Of cached rows: `T_frame_world`, and the rows nearby.
@@ -90,18 +95,15 @@ class ViewSource:
         self._cached_bytes += reading.nbytes
         return view
 
-    @cached_property
-    def _tree(self) -> KDTree:
-        return KDTree(self.frames.xyz, balanced_tree=False)
-
     def _neighbours(self, row: int, rng: np.random.Generator) -> list[PosedScan]:
         if row not in self._surroundings:
             assert self.scale is not None
             pose, radius_m = self.plain(row).T_world_sensor, self.scale.neighbour_radius_m
-            apart_m, rows = self._tree.query(
-                pose[:3, 3], _NEIGHBOUR_CHOICES, distance_upper_bound=radius_m
-            )
-            self._surroundings[row] = invert_pose(pose), rows[np.isfinite(apart_m)].tolist()
+            rows = self._grid.around(row)
+            apart_m = np.linalg.norm(self._xyz[rows] - pose[:3, 3], axis=1)
+            nearest = np.argsort(apart_m, kind="stable")[:_NEIGHBOUR_CHOICES]
+            near = rows[nearest[apart_m[nearest] < radius_m]].tolist()
+            self._surroundings[row] = invert_pose(pose), near
         (T_frame_world, near), scans = self._surroundings[row], []
         for chance in rng.random(_NEIGHBOURS).tolist():
             try:
@@ -131,9 +133,15 @@ def sample_readings(frames: FrameTable, sensor: Sensor) -> Iterator[np.ndarray]:
 
 def spacing_m(frames: FrameTable) -> float:
     """The usual distance from a frame to the next, in whatever order the rows are."""
-    xy = np.unique(frames.xy, axis=0)
+    return float(frames.kept("spacing_m", lambda: np.array([_spacing_m(frames.xy)]))[0])
+
+
+def _spacing_m(positions: np.ndarray) -> float:
+    # As complex numbers, rows sort many times faster.
+    xy = np.sort(positions.view(np.complex128), axis=0)
+    xy = xy[np.r_[True, xy[1:, 0] != xy[:-1, 0]]].view(np.float64)
     if len(xy) < 3:
         return 1.0
     # Along a route, the second nearest frame is the farther of the two neighbours.
     some = xy[:: 1 + len(xy) // 10_000]
-    return float(np.median(KDTree(xy, balanced_tree=False).query(some, [3])[0]))
+    return float(np.median(KDTree(xy, LEAF_FRAMES, balanced_tree=False).query(some, [3])[0]))

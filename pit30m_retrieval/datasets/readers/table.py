@@ -2,7 +2,7 @@
 
 import importlib
 import pkgutil
-from dataclasses import replace
+from functools import partial
 from pathlib import Path
 
 import pyarrow as pa
@@ -35,14 +35,12 @@ def read(path: str, settings: ReaderSettings, crs: str | None) -> FrameTable:
         )
     table = read_table(path, crs)
     for name, value in settings.model_dump(exclude_none=True).items():
-        cells = (
-            table.columns[name].fill_null(value)
-            if table.has(name)
-            else pa.repeat(value, len(table))
-        )
-        others = table.columns.select([each for each in table.columns.column_names if each != name])
-        table = replace(table, columns=others.append_column(name, cells))
+        table = table.with_column(name, value, partial(_filled, table, name, value))
     return table
+
+
+def _filled(table: FrameTable, name: str, value: object) -> pa.Array | pa.ChunkedArray:
+    return table.columns[name].fill_null(value) if table.has(name) else pa.repeat(value, len(table))
 
 
 def _advice(place: Path) -> str:

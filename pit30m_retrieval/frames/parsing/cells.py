@@ -1,7 +1,7 @@
 """Whole columns of cells, as people type them, to clean text and numbers."""
 
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pyarrow as pa
@@ -25,8 +25,13 @@ class Origin:
     row_numbers: np.ndarray | None = None  # as a spreadsheet shows them; by default from 1
     decimal_mark: str = "."
     utc_offset_s: int = 0  # of dates that state none
+    first_index: int = 0  # of the cells at hand, in their whole column
+
+    def from_index(self, index: int) -> "Origin":
+        return replace(self, first_index=self.first_index + index)
 
     def place(self, index: int) -> str:
+        index += self.first_index
         row = index + 1 if self.row_numbers is None else self.row_numbers[index]
         return f"{self.source}, row {row}"
 
@@ -111,7 +116,7 @@ def to_numbers(cells: pa.ChunkedArray, name: str, origin: Origin) -> np.ndarray:
     if pa.types.is_integer(cells.type) or pa.types.is_floating(cells.type):
         numbers = cells.cast(pa.float64(), safe=False)
     elif not is_text(cells):
-        numbers = to_plain_digits(cells, name, Origin(origin.source)).cast(pa.float64())
+        numbers = to_plain_digits(cells, name, replace(origin, decimal_mark=".")).cast(pa.float64())
     elif (numbers := _plain_numbers(cells, origin)) is None:
         numbers = to_plain_digits(cells, name, origin).cast(pa.float64())
     values: np.ndarray = numbers.to_numpy()

@@ -3,7 +3,10 @@
 import csv
 import io
 import re
+from collections.abc import Iterator
+from dataclasses import replace
 from functools import reduce
+from itertools import chain
 
 import numpy as np
 import pyarrow as pa
@@ -17,20 +20,21 @@ from pit30m_retrieval.frames.parsing.csv_header import Header, find_header
 from pit30m_retrieval.frames.parsing.csv_output import remove_guard
 from pit30m_retrieval.frames.parsing.text import to_utf8
 from pit30m_retrieval.frames.parsing.unit_row import is_unit_row, name_with_unit
+from pit30m_retrieval.frames.storage.spill import IN_MEMORY, Spill, pieces
 
 _BLOCK_BYTES = 2**24
 _TOTAL = re.compile(r"((grand )?total|sum|summe):?", re.IGNORECASE)
 
 
 def parse_csv(content: bytes, source: str) -> tuple[pa.Table, Origin]:
+    return parse_csv_blocks(iter([to_utf8(content, source)]), source, IN_MEMORY)
+
+
+def parse_csv_blocks(blocks: Iterator[bytes], source: str, spill: Spill) -> tuple[pa.Table, Origin]:
     """The rows that hold something, as trimmed text, and where each stood in the file."""
-    content = to_utf8(content, source)
-    header = find_header(content, source)
-    try:
-        raw_columns = _split_regular_rows(content, header)
-    except pa.ArrowInvalid:
-        raw_columns = _split_irregular_rows(content, header, source)
-    columns = [remove_guard(to_text(cells)) for cells in raw_columns]
+    first = next(blocks, b"")
+    header = find_header(first, source)
+    columns = spill.scratch(_split_blocks(chain([first], blocks), header, source)).columns
     names = remove_guard(pa.chunked_array([header.names])).to_pylist()
 
     filled = np.array(reduce(pc.or_, [cells.is_valid() for cells in columns]), dtype=bool)
@@ -47,12 +51,22 @@ def parse_csv(content: bytes, source: str) -> tuple[pa.Table, Origin]:
     used = [i for i, cells in enumerate(columns) if names[i] or cells.null_count < len(cells)]
     table = pa.table(columns, names=names).select(used)
     if not filled.all():
-        table = table.filter(filled)
+        table = spill.scratch(table[some].filter(filled[some]) for some in pieces(len(table)))
     # Metadata has no say on the decimal mark: `1,2` may be a list there.
     known = [table[i] for i, name in enumerate(table.column_names) if is_known(name)]
     decimal_mark = find_decimal_mark(known, default=_usual_decimal_mark(known, header.delimiter))
     row_numbers = np.flatnonzero(filled) + header.row_number + 1
     return table, Origin(source, row_numbers, decimal_mark, header.utc_offset_s)
+
+
+def _split_blocks(blocks: Iterator[bytes], header: Header, source: str) -> Iterator[pa.Table]:
+    for block in blocks:
+        try:
+            columns = _split_regular_rows(block, header)
+        except pa.ArrowInvalid:
+            columns = _split_irregular_rows(block, header, source)
+        yield pa.table([remove_guard(to_text(cells)) for cells in columns], names=header.names)
+        header = replace(header, end_byte=0, row_number=header.row_number + len(columns[0]))
 
 
 def _usual_decimal_mark(columns: list[pa.ChunkedArray], delimiter: str) -> str:

@@ -26,6 +26,7 @@ from pit30m_retrieval.frames.parsing.date_column import with_dates_as_times
 from pit30m_retrieval.frames.parsing.durations import duration_ns
 from pit30m_retrieval.frames.parsing.timestamps import to_timestamps_ns
 from pit30m_retrieval.frames.storage.access import URL_PATTERN, is_url
+from pit30m_retrieval.frames.storage.spill import IN_MEMORY, Spill, pieces
 from pit30m_retrieval.frames.table import NUMBER_COLUMNS, SENSORS, STANDARD_COLUMNS, FrameTable
 from pit30m_retrieval.geometry import geodesy
 
@@ -50,7 +51,9 @@ _CHOICE_SYNONYMS = {
 }
 
 
-def normalise(table: pa.Table, origin: Origin, root: str | Path, crs: str | None) -> FrameTable:
+def normalise(
+    table: pa.Table, origin: Origin, root: str | Path, crs: str | None, spill: Spill = IN_MEMORY
+) -> FrameTable:
     """Relative paths start at `root`, and positions end up in `crs` if one is given."""
     if table.num_rows == 0:
         raise UserError(f"{origin.source} has no rows; it needs one row for each frame")
@@ -60,24 +63,25 @@ def normalise(table: pa.Table, origin: Origin, root: str | Path, crs: str | None
     columns, numbers, own_crs = {}, {}, None
     for name, cells in given.items():
         try:
-            if pa.types.is_dictionary(cells.type):
-                cells = cells.cast(cells.type.value_type)
+            # What a cell means on its own is worked out piece by piece.
+            parts = (
+                (_decoded(cells[rows]), origin.from_index(rows.start))
+                for rows in pieces(len(cells))
+            )
             if name in (*NUMBER_COLUMNS, *GEOGRAPHIC_COLUMNS, *OTHER_NUMBER_COLUMNS):
-                numbers[name] = to_numbers(cells, name, origin)
+                read = spill.column(to_numbers(part, name, at) for part, at in parts)
+                numbers[name] = read.to_numpy()
             elif name == time_name:
-                columns["timestamp_ns"] = to_timestamps_ns(cells, name, origin)
+                times_ns = to_timestamps_ns(_decoded(cells), name, origin)
+                columns["timestamp_ns"] = spill.column([times_ns])
             elif pa.types.is_duration(cells.type):
                 columns[name] = pc.divide(duration_ns(cells).cast(pa.float64(), safe=False), 1e9)
-            elif name in SENSORS:
-                columns[name] = _absolute_paths(to_text(cells), root)
-            elif name in _CHOICES:
-                columns[name] = _choices(to_text(cells), name, origin)
+            elif name in (*SENSORS, *_CHOICES, "trip", "lidar_format"):
+                columns[name] = spill.column(_text(part, name, at, root) for part, at in parts)
             elif name == "crs":
-                own_crs = _one_crs(to_text(cells), origin)
-            elif name in ("trip", "lidar_format"):
-                columns[name] = to_text(cells).cast(pa.string())
+                own_crs = _one_crs(to_text(_decoded(cells)), origin)
             else:
-                columns[name] = to_metadata(cells, name, origin)
+                columns[name] = spill.column([to_metadata(_decoded(cells), name, origin)])
         except (pa.ArrowInvalid, pa.ArrowNotImplementedError) as error:
             problem = f"{origin.source}: `{name}` holds {cells.type}, not text or numbers"
             if name in (*STANDARD_COLUMNS, *TIME_COLUMNS, *GEOGRAPHIC_COLUMNS):
@@ -102,6 +106,17 @@ def folder_prefix(folder: str | Path) -> str:
     """What goes before a relative path to make it absolute."""
     text = str(folder) if is_url(str(folder)) else Path(folder).expanduser().resolve().as_posix()
     return text if text.endswith("/") else f"{text}/"
+
+
+def _decoded(cells: pa.ChunkedArray) -> pa.ChunkedArray:
+    return cells.cast(cells.type.value_type) if pa.types.is_dictionary(cells.type) else cells
+
+
+def _text(cells: pa.ChunkedArray, name: str, origin: Origin, root: str | Path) -> pa.ChunkedArray:
+    text = to_text(cells)
+    if name in SENSORS:
+        return _absolute_paths(text, root)
+    return _choices(text, name, origin) if name in _CHOICES else text.cast(pa.string())
 
 
 def _absolute_paths(text: pa.ChunkedArray, root: str | Path) -> pa.ChunkedArray:

@@ -75,6 +75,8 @@ def check_not_radians(angles: np.ndarray, name: str, origin: Origin) -> None:
 
 def looks_like_degrees(x: np.ndarray, y: np.ndarray) -> bool:
     """Whether, as metres, these would be a speck of millimetre steps far from the origin."""
+    if (np.abs(x) > 180).any():  # as in most tables, which are spared the copies below
+        return False
     xy = np.column_stack([x, y])[np.isfinite(x)]
     if len(xy) < 2 or np.abs(xy).max() > 180 or np.abs(xy).max(axis=0).min() > 90:
         return False

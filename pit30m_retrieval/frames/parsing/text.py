@@ -1,9 +1,12 @@
 """Text files in whichever encoding they were saved."""
 
 import codecs
+import io
 import logging
 import re
+from collections.abc import Iterator
 from itertools import islice
+from typing import BinaryIO
 
 import pyarrow as pa
 
@@ -20,6 +23,7 @@ _BYTE_ORDER_MARKS = {
 }
 _CODE_PAGES = ["cp1252", "cp1250", "cp1251", "cp1253", "cp932", "gb18030", "cp949", "mac_roman"]
 _SAMPLE_BYTES = 4096
+_BLOCK_BYTES = 2**24
 
 
 def decode_text(content: bytes, source: str) -> str:
@@ -41,6 +45,26 @@ def to_utf8(content: bytes, source: str) -> bytes:
     if not _is_utf8(content):
         content = _decode_code_page(content, source).encode()
     return content.removesuffix(b"\x1a")  # the end-of-file mark of DOS tools
+
+
+def utf8_blocks(file: BinaryIO, source: str) -> Iterator[bytes]:
+    """`to_utf8` in blocks of whole rows of CSV. Only another encoding needs all of it at once."""
+    file.seek(0)
+    if _wide_encoding(file.read(_SAMPLE_BYTES)) or not all(map(_is_utf8, _blocks(file))):
+        file.seek(0)
+        file = io.BytesIO(to_utf8(file.read(), source))
+    return (to_utf8(block, source) for block in _blocks(file))
+
+
+def _blocks(file: BinaryIO) -> Iterator[bytes]:
+    """A block goes on while a quote is open, as a quoted cell may hold line breaks."""
+    file.seek(0)
+    while block := file.read(_BLOCK_BYTES) + file.readline():
+        lines, is_open = [block], b'"' in block and block.count(b'"') % 2 == 1
+        while is_open and (line := file.readline()):
+            lines.append(line)
+            is_open = line.count(b'"') % 2 == 0
+        yield b"".join(lines)
 
 
 def _wide_encoding(content: bytes) -> str | None:

@@ -12,7 +12,7 @@ from pit30m_retrieval.training.settings import TrainingSettings
 _FREE_GROUPS = {"loader", "logger", "trust_code", "callbacks"}
 _FREE_IN_TRAINER = {
     *("max_epochs", "max_steps", "max_minutes", "max_time", "min_steps"),
-    *("accelerator", "devices", "num_nodes", "benchmark", "deterministic"),
+    *("accelerator", "devices", "num_nodes", "benchmark", "deterministic", "compile", "tf32"),
     *("log_every_steps", "save_every_steps", "profiler", "detect_anomaly", "fast_dev_run"),
     *("enable_progress_bar", "enable_model_summary"),
 }
@@ -30,7 +30,7 @@ def run_identity(settings: TrainingSettings, frames: TrainingFrames) -> dict[str
         ("the training frames", frames.train),
         (_VALIDATION_FRAMES, frames.val_queries),
     ):
-        identity[name] = hashlib.sha256(table.xy.tobytes()).hexdigest()
+        identity[name] = hashlib.sha256(table.xy.data).hexdigest()
     return identity
 
 

@@ -10,10 +10,11 @@ from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import dataclass
 from pathlib import Path
+from typing import NamedTuple
 
 import pyarrow as pa
 import pyarrow.parquet as pq
-from filelock import FileLock, Timeout
+from filelock import AcquireReturnProxy, FileLock, Timeout
 
 from pit30m_retrieval.datasets.readers.pit30m.layout import Log, list_logs
 from pit30m_retrieval.datasets.readers.pit30m.log_files import LogFiles
@@ -31,10 +32,59 @@ _VERSION = 2  # to be raised whenever `read_log` gives something new
 _LOGS_AT_ONCE = 32
 
 
-@dataclass(frozen=True)
-class LogFrames:
-    columns: pa.Table
+class LogFacts(NamedTuple):
+    """They change whenever the log's frames do."""
+
+    rows: int
     faults: Counter[str]  # by the words that report them
+    stamp: str
+    stored_bytes: int
+
+
+@dataclass(frozen=True)
+class LogIndex:
+    """The Parquet file of one log's frames."""
+
+    log: Log
+    sensors: tuple[Sensor, ...]
+    with_areas: bool
+    path: Path
+
+    def facts(self) -> LogFacts | None:
+        """None if the log must be read again."""
+        with suppress(OSError, ValueError, LookupError, pa.ArrowException):
+            facts, in_doubt = self._footer()
+            if facts.stamp == _stamp(self.log, self.sensors) and not any(
+                map(_has_arrived, in_doubt)
+            ):
+                return facts
+        return None
+
+    def write(self) -> LogFacts:
+        stamp, files = _stamp(self.log, self.sensors), LogFiles()
+        columns = read_log(self.log, self.sensors, self.with_areas, files)
+        notes = json.dumps({"stamp": stamp, "faults": +files.faults, "in_doubt": files.in_doubt})
+        with write_aside(self.path) as aside:
+            stored = columns.replace_schema_metadata({"notes": notes})
+            pq.write_table(stored, aside, compression="zstd")
+        return self._footer()[0]
+
+    def read(self, names: list[str] | None = None) -> pa.Table:
+        try:
+            return self._read(names)
+        except (OSError, ValueError, pa.ArrowException):  # damaged above its footer
+            self.write()
+            return self._read(names)
+
+    def _read(self, names: list[str] | None) -> pa.Table:
+        with pq.ParquetFile(self.path) as file:
+            return file.read(names, use_threads=False).replace_schema_metadata()
+
+    def _footer(self) -> tuple[LogFacts, list[str]]:
+        footer = pq.read_metadata(self.path)
+        notes, size = json.loads((footer.metadata or {})[b"notes"]), self.path.stat().st_size
+        facts = LogFacts(footer.num_rows, Counter(notes["faults"]), notes["stamp"], size)
+        return facts, notes["in_doubt"]
 
 
 @dataclass(frozen=True)
@@ -56,50 +106,47 @@ class Catalogue:
         write_json(listing, names)
         return names
 
-    def read(
+    def index(
         self, logs: list[Log], sensors: tuple[Sensor, ...], with_areas: bool
-    ) -> Iterator[LogFrames]:
+    ) -> dict[LogIndex, LogFacts]:
+        """Of several ranks or jobs, the first does the reading and the others wait for it."""
+        parts = [logs[0].camera if sensor == "image" else sensor for sensor in sensors]
+        folder = self.folder / "+".join(parts + ["areas"] * with_areas)
+        wanted = [
+            LogIndex(log, sensors, with_areas, folder / f"{log.name}.parquet") for log in logs
+        ]
         pool = ThreadPoolExecutor(_LOGS_AT_ONCE)
         try:
-            results = pool.map(lambda log: self._read_one(log, sensors, with_areas), logs)
-            yield from progress(results, "Reading Pit30M's indexes", len(logs), unit="log")
+            known = dict(zip(wanted, pool.map(self._known, wanted), strict=True))
+            if missing := [one for one, facts in known.items() if facts is None]:
+                with self._alone():
+                    made = pool.map(lambda one: self._known(one) or one.write(), missing)
+                    shown = progress(made, "Reading Pit30M's indexes", len(missing), unit="log")
+                    known |= zip(missing, shown, strict=True)
         finally:
             pool.shutdown(cancel_futures=True)
+        return {one: facts for one, facts in known.items() if facts}
 
-    def _read_one(self, log: Log, sensors: tuple[Sensor, ...], with_areas: bool) -> LogFrames:
-        parts = [log.camera if sensor == "image" else sensor for sensor in sensors]
-        path = self.folder / "+".join(parts + ["areas"] * with_areas) / f"{log.name}.parquet"
-        stamp = _stamp(log, sensors)
-        if not self.refresh:
-            with suppress(OSError, ValueError, LookupError, pa.ArrowException):
-                with pq.ParquetFile(path) as file:
-                    columns = file.read(use_threads=False)
-                    notes = json.loads((file.metadata.metadata or {})[b"notes"])
-                if notes["stamp"] == stamp and not any(map(_has_arrived, notes["in_doubt"])):
-                    return LogFrames(columns.replace_schema_metadata(), Counter(notes["faults"]))
-        files = LogFiles()
-        frames = LogFrames(read_log(log, sensors, with_areas, files), +files.faults)
-        notes = json.dumps({"stamp": stamp, "faults": frames.faults, "in_doubt": files.in_doubt})
-        with write_aside(path) as aside:
-            stored = frames.columns.replace_schema_metadata({"notes": notes})
-            pq.write_table(stored, aside, compression="zstd")
-        return frames
+    def _known(self, index: LogIndex) -> LogFacts | None:
+        return None if self.refresh else index.facts()
+
+    def _alone(self) -> AcquireReturnProxy:
+        lock = FileLock(self.folder / "lock")
+        with suppress(Timeout):
+            return lock.acquire(timeout=10)
+        logger.info("Waiting for another process that is reading %s", self.root)
+        return lock.acquire()
 
 
 @contextmanager
 def open_catalogue(root: str, refresh: bool) -> Iterator[Catalogue]:
-    """Of several ranks or jobs, the first does the reading and the others wait for it."""
     key = hashlib.sha256(f"{_VERSION} {remote.resolve(root)}".encode(errors="replace"))
     folder = cache_folder() / "pit30m" / key.hexdigest()[:16]
     with ExitStack() as stack:
         try:
             folder.mkdir(parents=True, exist_ok=True)
-            lock = FileLock(folder / "lock")
-            try:
-                stack.enter_context(lock.acquire(timeout=10))
-            except Timeout:
-                logger.info("Waiting for another process that is reading %s", root)
-                stack.enter_context(lock)
+            with suppress(Timeout), FileLock(folder / "lock", timeout=0):
+                pass  # the folder can be written and locked
         except (OSError, NotImplementedError):
             logger.warning("%s cannot hold Pit30M's index; set %s", folder, FOLDER_VARIABLE)
             folder = Path(stack.enter_context(tempfile.TemporaryDirectory()))

@@ -8,7 +8,6 @@ import numpy as np
 import pyarrow as pa
 
 from pit30m_retrieval.datasets.readers.pit30m.layout import PARTITIONS
-from pit30m_retrieval.frames.table import FrameTable
 
 Size = Literal["tiny", "mid", "full"]
 
@@ -42,18 +41,12 @@ def _deal(names: Collection[str], seed: int) -> dict[str, str]:
     return dict(zip(shuffled(names, seed), splits, strict=True))
 
 
-def draw_queries(frames: FrameTable, count: int, seed: int) -> FrameTable:
-    """All train frames, and `count` random ones of val and of test."""
-    lots = _scramble(frames.columns["timestamp_ns"].to_numpy().astype(np.uint64) + np.uint64(seed))
-    keep = frames.where("split", "train")
-    for split in ("val", "test"):
-        rows = np.flatnonzero(frames.where("split", split))
-        keep[rows[np.argsort(lots[rows], kind="stable")[:count]]] = True
-    # Log by log, so that the train frames, which may fill most of the memory, are not copied.
-    logs = frames.columns.to_batches()
-    masks = np.split(keep, np.cumsum([len(log) for log in logs])[:-1])
-    kept = [log if mask.all() else log.filter(mask) for log, mask in zip(logs, masks, strict=True)]
-    return FrameTable(pa.Table.from_batches(kept), frames.source, frames.crs)
+def draw_queries(times_ns: list[np.ndarray], count: int, seed: int) -> list[np.ndarray]:
+    """For each log of one split, the mask of its share of `count` random frames."""
+    lots = _scramble(np.concatenate(times_ns).astype(np.uint64) + np.uint64(seed))
+    drawn = np.zeros(len(lots), dtype=bool)
+    drawn[np.argsort(lots, kind="stable")[:count]] = True
+    return np.split(drawn, np.cumsum([*map(len, times_ns)])[:-1])
 
 
 def _scramble(values: np.ndarray) -> np.ndarray:

@@ -5,17 +5,16 @@ from collections import Counter
 from pathlib import Path
 
 import numpy as np
-import pyarrow as pa
 import pyproj
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
 from pit30m_retrieval.conf_folder import CONF_DIR
-from pit30m_retrieval.datasets.readers.pit30m import clock, recognises, splits
+from pit30m_retrieval.datasets.readers.pit30m import catalogue, clock, recognises, splits
 from pit30m_retrieval.datasets.readers.pit30m.calibration import parse_calibration
 from pit30m_retrieval.errors import UserError
-from pit30m_retrieval.frames.table import FrameTable
+from pit30m_retrieval.frames.storage import table_cache
 from pit30m_retrieval.frames.table_io import read_table, write_table
 from tests.datasets.readers.pit30m import made_up_logs as made
 from tests.datasets.readers.pit30m.made_up_logs import CLEAN, EAST, FAULTY, FRONT, NORTH, SIDE, UP
@@ -152,14 +151,32 @@ def test_a_small_copy_gets_every_split_that_it_can(usable, lost, seed):
 
 
 def test_queries_are_drawn_evenly_and_repeatably():
-    times = 1_500_000_000 * 10**9 + np.arange(90_000) * 10**8
-    names = np.repeat(["train", "val", "test"], 30_000)
-    frames = FrameTable(pa.table({"timestamp_ns": times, "split": names}))
-    first, again, other = (splits.draw_queries(frames, 10_000, seed) for seed in (0, 0, 1))
-    counts, _ = np.histogram(first.columns["timestamp_ns"], 9, (times[0], times[-1]))
-    assert [counts[:3].sum(), counts[3:6].sum(), counts[6:].sum()] == [30_000, 10_000, 10_000]
-    assert np.abs(counts[3:] - 3333).max() < 150
-    assert first.columns.equals(again.columns) and not first.columns.equals(other.columns)
+    logs = np.split(1_500_000_000 * 10**9 + np.arange(30_000) * 10**8, 3)
+    first, again, other = (np.array(splits.draw_queries(logs, 10_000, seed)) for seed in (0, 0, 1))
+    assert first.sum() == 10_000 and np.abs(first.sum(axis=1) - 3333).max() < 150
+    assert (first == again).all() and (first != other).any()
+
+
+@pytest.mark.parametrize(
+    "settings", [{"queries": 4}, {"split_by": "area"}, {"crs": "EPSG:32618", "every": 2}]
+)
+def test_a_large_copy_is_mapped_from_the_cache(read, settings, monkeypatch, caplog):
+    in_memory, warnings = read(**settings), caplog.messages
+    monkeypatch.setattr(table_cache, "LARGE_ROWS", 2)
+    read(**settings)
+    monkeypatch.delattr(catalogue.LogIndex, "read")
+    caplog.clear()
+    mapped = read(**settings)
+    assert mapped.columns.equals(in_memory.columns) and mapped.crs == in_memory.crs
+    assert caplog.messages == warnings != []
+
+
+def test_a_changed_log_renews_the_mapped_table(read, copy, tmp_path, monkeypatch):
+    monkeypatch.setattr(table_cache, "LARGE_ROWS", 2)
+    log = shutil.copytree(copy / CLEAN, tmp_path / "part" / CLEAN)
+    assert len(read(log, sensors="image")) == 12
+    shutil.rmtree(log / "cameras" / FRONT / "0000")
+    assert places(read(log, sensors="image"), "image") == [10, 11]
 
 
 def test_choosing_logs_frames_and_queries(read):
