@@ -1,0 +1,7 @@
+defaults:
+  - pointnetvlad
+  - _self_
+
+name: lpd_net
+encoder: lpd_net
+neighbours: 20  # of each point, in both graphs

@@ -1,0 +1,4 @@
+longest_side: 256
+keypoints: 300
+levels: 3
+vocabulary_frames: 64
