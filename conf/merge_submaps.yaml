@@ -22,6 +22,8 @@ merge:
   tolerance_m: 0.5  # links agree within this, plus drift_percent of the distance between them
   tolerance_deg: 5.0
   drift_percent: 3.0
+  monocular: false  # each submap has an unknown scale, which merging finds too
+  step_m: 0.5  # monocular: your guess of the mean distance between frames; it sets the result's scale
 
 combined:  # the rule that uses both time and descriptors
   time_s: 2.0  # submaps less than this apart are adjacent, whatever they look like

@@ -33,6 +33,16 @@ class Similarity:
         return Similarity(self.scale * first.scale, rotation, self.move_points(first.translation))
 
 
+def scaling(scale: float) -> np.ndarray:
+    """(4, 4). A pose times this is a similarity."""
+    return np.diag([scale, scale, scale, 1])
+
+
+def move_by(similarity: np.ndarray, poses: np.ndarray) -> np.ndarray:
+    """(..., 4, 4) poses through a (4, 4) similarity, whose scale changes only their positions."""
+    return np.asarray(similarity @ poses @ scaling(1 / np.cbrt(np.linalg.det(similarity))))
+
+
 def spanned_dimensions(points: np.ndarray) -> int:
     """0 for (N, 3) points that coincide, 1 for a line, 2 for a plane, and else 3."""
     if len(points) < 2:

@@ -12,6 +12,7 @@ from pit30m_retrieval.config.record import write_config
 from pit30m_retrieval.datamodules.encoding import encode_frames
 from pit30m_retrieval.distributed import ranks
 from pit30m_retrieval.distributed.launch import launch
+from pit30m_retrieval.errors import UserError
 from pit30m_retrieval.evaluation.scoring import encoder_record
 from pit30m_retrieval.evaluation.submaps.adjacency import CombinedRule
 from pit30m_retrieval.evaluation.submaps.scoring import score_submaps
@@ -61,9 +62,15 @@ def _merge(job: MergeJob) -> dict[str, Any] | None:
     check_refinement(refine, broken.frames)
     if merging := refine["method"] != "none":
         require_orientations(broken)
+    if monocular := job.merge.monocular:
+        if refine["method"] == "lidar":
+            raise UserError("a scan has a scale, so merge.monocular=true needs refine=camera")
+        broken = broken.with_mean_step(job.merge.step_m)
     truth = None
     if reference is not None:
-        truth = find_truth(broken, reference, encoder.sensor, job.truth, job.max_time_gap_s)
+        truth = find_truth(
+            broken, reference, encoder.sensor, job.truth, job.max_time_gap_s, monocular
+        )
     job.output_dir.mkdir(parents=True, exist_ok=True)
     encoded = encode_frames(encoder, broken.placed_frames(), job.loader, "Describing the frames")
     if ranks.rank() > 0:

@@ -64,6 +64,7 @@ def test_without_refinement_only_the_curves_are_made(run_cli, pieces, tmp_path):
     ("setting", "message"),
     [
         ("refine=camera", "reads the `image` column"),
+        ("merge.monocular=true", "needs refine=camera"),
         ("merge.min_links=20", "needs checks=19 or more"),
         ("data.path=outputs/merge-submaps/joined.csv", "would be replaced"),
     ],

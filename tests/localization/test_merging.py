@@ -75,12 +75,14 @@ def find_merges(tmp_path, monkeypatch):
         verification, "read_for_refining", lambda frame, *_: Reading(frame["looks"])
     )
 
-    def find(run):
+    def find(run, **settings):
         looks = run.placed_frames().numbers("looks", "looks").astype(np.float32)
         encoded = EncodedBatch(np.arange(len(looks)), np.ones(len(looks), bool), looks)
         maps = store_submaps(run, encoded, tmp_path)
         distances = descriptor_distances(maps, len(run))
-        return verification.find_merges(run, maps, distances, {}, MergeSettings(), LoaderSettings())
+        return verification.find_merges(
+            run, maps, distances, {}, MergeSettings(**settings), LoaderSettings()
+        )
 
     return find
 
@@ -130,6 +132,60 @@ def test_submaps_of_sparse_keyframes_that_only_touch_are_joined(find_merges):
     joining = join_submaps(run, find_merges(run), MergeSettings())
     assert [len(merge.links) for merge in joining.merges] == [3]
     assert errors_m(run, joining, true[rows], np.arange(len(rows))).max() < 1e-6
+
+
+class MonocularRefiner(StreetRefiner):
+    """Its poses are in the units of the map, as those from triangulated points are."""
+
+    def refine(self, reading, retrieved):
+        ends = self.database.frames_at([0, 1])
+        unit = np.linalg.norm(np.diff(ends.xyz, axis=0)) / np.ptp(ends.numbers("looks"))
+        verdict = super().refine(reading, retrieved)
+        poses, own = verdict.hypotheses.T_world_sensor, retrieved.T_world_sensor
+        poses[:, :3, 3] = own[:, :3, 3] + unit * (poses - own)[:, :3, 3]
+        return verdict
+
+
+def monocular(run, kept):
+    """These frames, with a random unit for each submap."""
+    poses = run.T_submap_sensor.copy()
+    for rows, unit in zip(run.rows, np.random.default_rng(0).lognormal(0, 3, 9), strict=False):
+        poses[rows, :3, 3] *= unit
+    return split_into_submaps(run.posed(kept, poses[kept])).with_mean_step(0.5)
+
+
+def test_monocular_submaps_are_joined_at_the_scale_of_the_largest(find_merges, monkeypatch):
+    monkeypatch.setattr(verification, "build_refiner", MonocularRefiner)
+    run, true = broken_street((0, 60), (30, 90), (20, 110))
+    kept = np.r_[:60, 60:120:2, 120:210:3]  # so equal steps leave scales of 1, 2 and 3
+    run, true = monocular(run, kept), true[kept]
+    joining = join_submaps(run, find_merges(run, monocular=True), MergeSettings(monocular=True))
+    assert sorted(merge.scale for merge in joining.merges) == pytest.approx([1.5, 2, 3])
+    halved = make_pose(true[:, :3, :3], true[:, :3, 3] / 2)
+    assert errors_m(run, joining, halved, np.arange(120)).max() < 1e-6
+    poses = joining.poses(run)
+    np.testing.assert_allclose(np.linalg.det(poses), 1)
+    truth = find_truth(run, Trajectory(None, true), "lidar", TruthSettings(), 0.01, monocular=True)
+    assert [truth.is_false(merge, run) for merge in joining.merges] == [False] * 3
+    fit, error_m = truth.align(poses, np.arange(120))
+    assert (fit.scale, error_m) == pytest.approx((2, 0), abs=1e-6)
+
+
+def test_monocular_links_must_agree_on_one_scale(find_merges, monkeypatch):
+    def looks(along_m):  # the second street shows the first one's places at an uneven pace
+        return np.where(along_m < 500, along_m, along_m - 500 + 5 * np.sin(along_m / 6))
+
+    monkeypatch.setattr(verification, "build_refiner", MonocularRefiner)
+    run = monocular(broken_street((0, 70), (500, 560), looks=looks)[0], np.arange(130))
+    assert find_merges(run, monocular=True) == []
+
+
+def test_a_loops_misfit_in_scale_is_shared_among_its_merges():
+    run, true = broken_street((0, 41), (0, 40), (0, 40))
+    merges = [exact_merge(run, true, *pair, count=1) for pair in ((1, 0), (2, 1), (2, 0))]
+    merges[2] = replace(merges[2], links=[replace(merges[2].links[0], scale=1.03)])
+    placed = join_submaps(run, merges, MergeSettings(monocular=True)).T_anchor_submap
+    assert np.cbrt(np.linalg.det(placed)) == pytest.approx([1, 1.01, 1.02], abs=1e-3)
 
 
 def test_one_good_link_is_not_enough(find_merges):

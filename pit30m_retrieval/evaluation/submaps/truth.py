@@ -11,7 +11,12 @@ from pit30m_retrieval.evaluation.submaps.adjacency import true_adjacency
 from pit30m_retrieval.evaluation.trajectory.pairing import pair_poses
 from pit30m_retrieval.frames.table import Sensor
 from pit30m_retrieval.frames.trajectories import Trajectory
-from pit30m_retrieval.geometry.alignment import Similarity, align_poses, angle_between_deg
+from pit30m_retrieval.geometry.alignment import (
+    Similarity,
+    align_poses,
+    angle_between_deg,
+    spanned_dimensions,
+)
 from pit30m_retrieval.localization.merging.links import Merge
 from pit30m_retrieval.localization.merging.run import BrokenRun
 from pit30m_retrieval.settings import FROM_CONF, Settings
@@ -31,6 +36,7 @@ class Truth:
     poses: np.ndarray  # (N, 4, 4) in the reference's world and axes; NaN where it has none
     adjacent: np.ndarray  # (M, M)
     settings: TruthSettings
+    monocular: bool  # the run has no scale of its own, and is given the reference's
 
     def is_false(self, merge: Merge, run: BrokenRun) -> bool | None:
         """Whether the median link is wrong; None if the reference has none of their frames.
@@ -40,6 +46,7 @@ class Truth:
         rows, matches = np.array([(link.row, link.match_row) for link in merge.links]).T
         found = np.array([link.T_target_sensor for link in merge.links])
         claimed = _separation(found, run.T_submap_sensor[matches])
+        claimed[0] *= self.align(run.T_submap_sensor, run.rows[merge.target])[0].scale
         metres, degrees = np.abs(claimed - _separation(self.poses[rows], self.poses[matches]))
         if not (known := np.isfinite(metres)).any():
             return None
@@ -47,9 +54,10 @@ class Truth:
         return bool(turned or np.median(metres[known]) > self.settings.max_error_m)
 
     def align(self, poses: np.ndarray, rows: np.ndarray) -> tuple[Similarity, float]:
-        """The rigid alignment of these rows of (N, 4, 4) poses, and their RMSE after it."""
+        """The alignment of these rows of (N, 4, 4) poses, and their RMSE after it."""
         rows = rows[np.isfinite(self.poses[rows, 0, 3])]
-        fit = align_poses(poses[rows], self.poses[rows])
+        with_scale = self.monocular and spanned_dimensions(poses[rows, :3, 3]) > 0
+        fit = align_poses(poses[rows], self.poses[rows], with_scale)
         offsets = fit.move_points(poses[rows, :3, 3]) - self.poses[rows, :3, 3]
         return fit, float(np.sqrt(np.square(offsets).sum(axis=1).mean()))
 
@@ -60,6 +68,7 @@ def find_truth(
     sensor: Sensor,
     settings: TruthSettings,
     max_time_gap_s: float,
+    monocular: bool = False,
 ) -> Truth:
     placed = np.full_like(run.T_submap_sensor, np.nan)
     for rows in run.rows:
@@ -75,7 +84,8 @@ def find_truth(
         )
     settings = settings.model_copy(update={"angle_deg": settings.angle_deg or _ANGLE_DEG[sensor]})
     assert settings.angle_deg is not None
-    return Truth(poses, true_adjacency(known, settings.radius_m, settings.angle_deg), settings)
+    adjacent = true_adjacency(known, settings.radius_m, settings.angle_deg)
+    return Truth(poses, adjacent, settings, monocular)
 
 
 def _separation(poses: np.ndarray, others: np.ndarray) -> np.ndarray:

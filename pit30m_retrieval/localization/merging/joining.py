@@ -9,8 +9,8 @@ from scipy.sparse.csgraph import dijkstra
 from scipy.sparse.linalg import spsolve
 from scipy.spatial.transform import Rotation
 
-from pit30m_retrieval.geometry.alignment import distance_along
-from pit30m_retrieval.geometry.poses import invert_pose, make_pose
+from pit30m_retrieval.geometry.alignment import distance_along, move_by
+from pit30m_retrieval.geometry.poses import make_pose
 from pit30m_retrieval.localization.merging.links import Merge, MergeSettings
 from pit30m_retrieval.localization.merging.run import BrokenRun
 
@@ -21,7 +21,7 @@ _LOOP_TURN_TOLERANCES = 3
 @dataclass(frozen=True, eq=False)
 class Joining:
     anchor_of: np.ndarray  # (M,) the largest submap of each one's group; itself if it is alone
-    T_anchor_submap: np.ndarray  # (M, 4, 4)
+    T_anchor_submap: np.ndarray  # (M, 4, 4); with a scale if the run is monocular
     merges: list[Merge]
     contradicted: list[Merge]  # by better merges, and so not used
 
@@ -34,7 +34,7 @@ class Joining:
         """(N, 4, 4) each frame in its group's coordinates, in LiDAR axes; NaN if it is in none."""
         poses = np.full_like(run.T_submap_sensor, np.nan)
         for rows, T_anchor_submap in zip(run.rows, self.T_anchor_submap, strict=True):
-            poses[rows] = T_anchor_submap @ run.T_submap_sensor[rows]
+            poses[rows] = move_by(T_anchor_submap, run.T_submap_sensor[rows])
         return poses
 
 
@@ -49,7 +49,7 @@ def join_submaps(run: BrokenRun, merges: Sequence[Merge], settings: MergeSetting
         own_m = (lengths_m[source] + lengths_m[target]) / 2
         if anchor_of[source] == anchor_of[target]:
             loop_m = own_m + dijkstra(routes_m.tocsr(), directed=False, indices=source)[target]
-            joined = invert_pose(placed[target]) @ placed[source]
+            joined = np.linalg.inv(placed[target]) @ placed[source]
             metres, degrees = np.median([link.misfit(joined) for link in merge.links], axis=0)
             too_far = metres > settings.allowed_m(loop_m)
             if too_far or degrees > _LOOP_TURN_TOLERANCES * settings.tolerance_deg:
@@ -57,20 +57,24 @@ def join_submaps(run: BrokenRun, merges: Sequence[Merge], settings: MergeSetting
                 continue
         else:
             kept, absorbed = anchor_of[target], anchor_of[source]
-            move = placed[target] @ merge.T_target_source @ invert_pose(placed[source])
+            move = placed[target] @ merge.T_target_source @ np.linalg.inv(placed[source])
             if run.sizes[absorbed] > run.sizes[kept]:
-                kept, absorbed, move = absorbed, kept, invert_pose(move)
+                kept, absorbed, move = absorbed, kept, np.linalg.inv(move)
             moved = anchor_of == absorbed
             placed[moved], anchor_of[moved] = move @ placed[moved], kept
             routes_m[source, target] = max(own_m, settings.tolerance_m)
         used.append(merge)
+    is_free = np.outer(anchor_of != np.arange(len(run)), [True] * 6 + [settings.monocular])
     for _ in range(_ITERATIONS if used else 0):
-        placed = _adjust(placed, used, fixed=anchor_of == np.arange(len(run)))
+        placed = _adjust(placed, used, is_free)
     return Joining(anchor_of, placed, used, contradicted)
 
 
-def _adjust(placed: np.ndarray, merges: Sequence[Merge], fixed: np.ndarray) -> np.ndarray:
-    """One Gauss-Newton step that shares the misfit of loops among all links."""
+def _adjust(placed: np.ndarray, merges: Sequence[Merge], is_free: np.ndarray) -> np.ndarray:
+    """One Gauss-Newton step that shares the misfit of loops among all links.
+
+    `is_free` is (M, 7): each submap's turn, shift and growth.
+    """
     pivots = np.zeros((len(placed), 3))  # on the submaps, whose origins may be far away
     ends = []
     for merge in merges:
@@ -79,25 +83,26 @@ def _adjust(placed: np.ndarray, merges: Sequence[Merge], fixed: np.ndarray) -> n
         points = np.array(merge.anchors()) @ poses[:, :3, :3].swapaxes(1, 2) + poses[:, None, :3, 3]
         pivots[submaps] = points.mean(axis=1)
         ends.append((submaps, points))
-    entries, gradient = [], np.zeros(6 * len(placed))
+    entries, gradient = [], np.zeros(is_free.size)
     for submaps, points in ends:
         source, target = map(_motion_jacobian, points - pivots[submaps, None])
-        jacobian = np.hstack([source, -target])
-        columns = (6 * np.array(submaps)[:, None] + np.arange(6)).ravel()
-        gradient[columns] += jacobian.T @ (points[0] - points[1]).ravel()
-        entries.append(((jacobian.T @ jacobian).ravel(), columns.repeat(12), np.tile(columns, 12)))
+        jacobian, misfit = np.hstack([source, -target]), (points[0] - points[1]).ravel()
+        # A misfit is measured against its two submaps' size, or shrinking both would lessen it.
+        jacobian[:, [6, 13]] -= misfit[:, None] / 2
+        columns = (7 * np.array(submaps)[:, None] + np.arange(7)).ravel()
+        gradient[columns] += jacobian.T @ misfit
+        entries.append(((jacobian.T @ jacobian).ravel(), columns.repeat(14), np.tile(columns, 14)))
     values, rows, columns = map(np.concatenate, zip(*entries, strict=True))
     normal = sparse.csc_array((values, (rows, columns)), shape=(len(gradient), len(gradient)))
-    free = np.flatnonzero(~fixed.repeat(6))
-    step = np.zeros((len(placed), 6))
+    free, step = np.flatnonzero(is_free), np.zeros(is_free.shape)
     step.flat[free] = -spsolve(normal[free][:, free], gradient[free])
-    turns = Rotation.from_rotvec(step[:, :3])
-    moves = make_pose(turns.as_matrix(), pivots - turns.apply(pivots) + step[:, 3:])
+    linear = Rotation.from_rotvec(step[:, :3]).as_matrix() * np.exp(step[:, 6, None, None])
+    moves = make_pose(linear, pivots - np.einsum("mij,mj->mi", linear, pivots) + step[:, 3:6])
     return np.asarray(moves @ placed)
 
 
 def _motion_jacobian(offsets: np.ndarray) -> np.ndarray:
-    """(3K, 6) how K points move for a small turn about their pivot, and for a shift."""
+    """(3K, 7) how K points move for a small turn about their pivot, a shift, and a growth."""
     by_turn = np.cross(np.eye(3), offsets[:, None]).swapaxes(1, 2)
     by_shift = np.broadcast_to(np.eye(3), by_turn.shape)
-    return np.concatenate([by_turn, by_shift], axis=2).reshape(-1, 6)
+    return np.concatenate([by_turn, by_shift, offsets[..., None]], axis=2).reshape(-1, 7)

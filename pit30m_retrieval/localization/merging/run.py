@@ -11,6 +11,7 @@ from scipy.spatial.transform import Rotation
 
 from pit30m_retrieval.errors import UserError
 from pit30m_retrieval.frames.table import QUATERNION, FrameTable
+from pit30m_retrieval.geometry.alignment import distance_along
 from pit30m_retrieval.geometry.poses import make_pose, quaternions_from_rotations, yaw_of
 from pit30m_retrieval.localization.evidence.hypotheses import change_axes
 
@@ -47,6 +48,14 @@ class BrokenRun:
 
     def positions(self, submap: int) -> np.ndarray:
         return np.asarray(self.T_submap_sensor[self.rows[submap], :3, 3])
+
+    def with_mean_step(self, step_m: float) -> "BrokenRun":
+        """Each submap scaled about its origin, so that tolerances in metres mean something."""
+        poses = self.T_submap_sensor.copy()
+        for submap, rows in enumerate(self.rows):
+            if length := distance_along(self.positions(submap))[-1]:
+                poses[rows, :3, 3] *= step_m * (len(rows) - 1) / length
+        return replace(self, T_submap_sensor=poses)
 
     def posed(self, rows: np.ndarray, poses: np.ndarray) -> FrameTable:
         """These frames at these poses (in LiDAR axes), in the columns that the table came with."""

@@ -5,6 +5,7 @@ must agree with it: a place that only looks the same stops doing so a little fur
 """
 
 from collections.abc import Iterator
+from dataclasses import replace
 from itertools import islice
 
 import numpy as np
@@ -12,6 +13,7 @@ from scipy.spatial import KDTree
 
 from pit30m_retrieval.datamodules.stream import LoaderSettings
 from pit30m_retrieval.frames.table import QUATERNION
+from pit30m_retrieval.geometry.alignment import move_by
 from pit30m_retrieval.geometry.poses import rotation_from_yaw, yaw_of
 from pit30m_retrieval.localization.merging.links import Link, Merge, MergeSettings
 from pit30m_retrieval.localization.merging.maps import SubmapMap
@@ -26,6 +28,7 @@ _SPACINGS_PER_SUBMAP = 15  # at the least, so that the spacing shrinks indoors
 # In spacings: between first links, around a predicted overlap, and the lever of a link.
 _ATTEMPTS_APART, _REACH, _LEVER = 5, 2.5, 5
 _NEIGHBOURS = 16
+_MAX_SCALE = 10  # between monocular submaps whose mean steps were made equal
 _SAME_VIEW = np.cos(np.radians(30))
 
 
@@ -89,18 +92,32 @@ class _Verifier:
         unlikeness = self._refiner.database.search(frames.descriptors).distances[:, 0]
         firsts = _best_apart(poses[:, :3, 3], unlikeness, _ATTEMPTS_APART * self._spacing_m)
         for index in islice(firsts, settings.attempts):
-            if (first := self._register(frames, index)) is None:
+            first = self._register(frames, index)
+            if first and settings.monocular:
+                first = self._with_scale(first, frames, index)
+            if first is None:
                 continue
             offset = first.T_target_sensor - self._run.T_submap_sensor[first.match_row]
             reach_m = float(np.linalg.norm(offset[:3, 3])) + _REACH * self._spacing_m
-            predicted = first.T_target_source @ poses
+            predicted = move_by(first.T_target_source, poses)
             checks, reach_m = self._choose_checks(predicted, index, reach_m)
             if len(checks) + 1 < settings.min_links:
                 continue
             found = (self._register(frames, one, predicted[one], reach_m) for one in checks)
-            links = [first, *(link for link in found if link and link.agrees_with(first, settings))]
+            links = _agreeing(first, [link for link in found if link], settings)
             if len(links) >= settings.min_links and 2 * len(links) > len(checks) + 1:
                 return Merge(source, self._target, links, len(checks) + 1, _LEVER * self._spacing_m)
+        return None
+
+    def _with_scale(self, first: Link, frames: SubmapMap, index: int) -> Link | None:
+        """A second link close by gives a rough scale, which is enough to predict the overlap."""
+        positions = self._run.T_submap_sensor[frames.rows, :3, 3]
+        apart_m = np.linalg.norm(positions - positions[index], axis=1)
+        nearest = _best_apart(positions, apart_m, self._spacing_m)
+        for other in islice(nearest, 1, self._settings.attempts + 1):
+            second = self._register(frames, other)
+            if second and len(links := _agreeing(first, [second], self._settings)) == 2:
+                return links[0]
         return None
 
     def _register(
@@ -141,6 +158,19 @@ class _Verifier:
         # Submaps that only touch, or have few keyframes: the nearest frames beyond the overlap.
         apart_m[first] = -1
         return list(islice(_best_apart(positions, apart_m, spacing_m), 1, needed + 1)), 2 * reach_m
+
+
+def _agreeing(first: Link, others: list[Link], settings: MergeSettings) -> list[Link]:
+    """The first link, and the others that agree with it at the scale that most of them suggest."""
+    scales = [1.0]
+    if settings.monocular:  # the first of `_spread`'s links lies furthest, so its scale wins a tie
+        scales = [first.scale_with(link) for link in others]
+        scales = [scale for scale in scales if 1 / _MAX_SCALE < scale < _MAX_SCALE]
+    groups = []
+    for scale in scales:
+        scaled, *rest = (replace(link, scale=scale) for link in (first, *others))
+        groups.append([scaled, *(link for link in rest if link.agrees_with(scaled, settings))])
+    return max(groups, key=len, default=[first])
 
 
 def _best_apart(positions: np.ndarray, costs: np.ndarray, apart_m: float) -> Iterator[int]:
