@@ -9,6 +9,8 @@ from scipy.spatial import KDTree
 
 from pit30m_retrieval.settings import FROM_CONF, Settings
 
+_ROWS_PER_TREE = 2**20  # a tree takes up to 70 bytes a row
+
 
 class MetricSettings(Settings, conf="_metrics.metrics"):
     thresholds_m: Annotated[tuple[PositiveFloat, ...], Field(min_length=1)] = FROM_CONF
@@ -36,8 +38,7 @@ def measure_errors(
     map_xy: np.ndarray,
     gps_xy: np.ndarray,
 ) -> Errors:
-    # Balancing the tree would take longer than the few queries that it serves.
-    ceiling_m, nearest = KDTree(map_xy, balanced_tree=False, compact_nodes=False).query(true_xy)
+    ceiling_m, nearest = _nearest(map_xy, true_xy)
     return Errors(
         method_m=distance_m(estimated_xy, true_xy),
         candidates_m=distance_m(candidate_xy, true_xy[:, None]),
@@ -45,6 +46,17 @@ def measure_errors(
         gps_m=distance_m(gps_xy, true_xy),
         nearest_row=nearest,
     )
+
+
+def _nearest(map_xy: np.ndarray, xy: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    nearest_m, rows = np.full(len(xy), np.inf), np.zeros(len(xy), dtype=np.int64)
+    for start in range(0, len(map_xy), _ROWS_PER_TREE):
+        block = map_xy[start : start + _ROWS_PER_TREE]
+        # Balancing the tree would take longer than the few queries that it serves.
+        apart_m, found = KDTree(block, balanced_tree=False, compact_nodes=False).query(xy)
+        nearer = apart_m < nearest_m
+        nearest_m[nearer], rows[nearer] = apart_m[nearer], start + found[nearer]
+    return nearest_m, rows
 
 
 def summarise(errors: Errors, settings: MetricSettings) -> dict[str, Any]:

@@ -50,9 +50,26 @@ def summarise_poses(
         "median_m": float(np.median(metres)),
         "median_deg": float(np.median(degrees)),
         "within_pct": {
-            preset: {
-                f"{m:g} m, {d:g} deg": percent((metres <= m) & (degrees <= d)) for m, d in pairs
-            }
+            preset: _within(metres[:, None], degrees[:, None], pairs)
             for preset, pairs in thresholds.items()
         },
+    }
+
+
+def pose_recall(
+    candidates_m: np.ndarray,
+    candidates_deg: np.ndarray,
+    limits: Sequence[tuple[float, float]],
+    depths: Sequence[int],
+) -> dict[str, dict[str, float]]:
+    """4Seasons' recall@N, from (Q, K) errors: one of the first N candidates meets both limits."""
+    return {str(n): _within(candidates_m[:, :n], candidates_deg[:, :n], limits) for n in depths}
+
+
+def _within(
+    metres: np.ndarray, degrees: np.ndarray, limits: Sequence[tuple[float, float]]
+) -> dict[str, float]:
+    return {
+        f"{m:g} m, {d:g} deg": percent(((metres <= m) & (degrees <= d)).any(axis=1))
+        for m, d in limits
     }

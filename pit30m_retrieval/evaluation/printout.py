@@ -31,8 +31,9 @@ def format_metrics(metrics: Mapping[str, Any]) -> str:
             recall = results["method"]["recall_pct"]
             shares = "  ".join(f"@{n} {_number(share, 1)}" for n, share in recall.items())
             lines.append(f"Recall within {radius_m:g} m: {shares}")
-            if "pose" in results and run["refine"]["method"] != "none":
-                lines += _format_pose(results["pose"])
+            if "pose" in results:
+                lines += _format_pose_recall(results["pose"])
+                lines += _format_pose(results["pose"]) if run["refine"]["method"] != "none" else []
     lines += ["", _format_confidence(metrics["confidence"], radius_m)]
     return "\n".join([*lines, *format_counts(metrics["counts"])])
 
@@ -57,9 +58,19 @@ def _format_pose(pose: Mapping[str, Any]) -> list[str]:
         f"Median pose error: {_number(pose['median_m'], 3)} m, {_number(pose['median_deg'], 2)} deg"
     ]
     for preset, shares in pose["within_pct"].items():
-        cells = "  ".join(f"({limit}) {_number(share, 1)}" for limit, share in shares.items())
-        lines.append(f"  {preset}: {cells}")
+        lines.append(f"  {preset}: {_format_limits(shares)}")
     return lines
+
+
+def _format_pose_recall(pose: Mapping[str, Any]) -> list[str]:
+    """The deepest only. All zeros say nothing, as a map without orientations gives them."""
+    recall = pose.get("recall_pct", {})
+    shares = recall.get(deepest := max(recall, key=int, default=None), {})
+    return [f"Recall@{deepest} within {_format_limits(shares)}"] if any(shares.values()) else []
+
+
+def _format_limits(shares: Mapping[str, float]) -> str:
+    return "  ".join(f"({limit}) {_number(share, 1)}" for limit, share in shares.items())
 
 
 def _format_confidence(confidence: Mapping[str, Any], radius_m: float) -> str:

@@ -16,7 +16,7 @@ from pit30m_retrieval.evaluation.metrics import (
     measure_errors,
     summarise,
 )
-from pit30m_retrieval.evaluation.pose_metrics import pose_errors, summarise_poses
+from pit30m_retrieval.evaluation.pose_metrics import pose_errors, pose_recall, summarise_poses
 from pit30m_retrieval.evaluation.printout import format_metrics, format_run_pairs
 from pit30m_retrieval.files import write_json
 from pit30m_retrieval.frames.parsing.csv_output import write_csv
@@ -95,7 +95,18 @@ def score(answers: Answers, queries: FrameTable, settings: MetricSettings) -> Ev
             settings.match_radius_m,
         ),
     }
+
+    def for_all(values: np.ndarray, fill: float = np.nan) -> np.ndarray:
+        spread = np.full((len(queries), *values.shape[1:]), fill)
+        spread[scored] = values
+        return spread
+
     translation_m, rotation_deg = pose_errors(estimates.T_world_sensor, answers.sensor, queries)
+    oriented, candidates_m = ~np.isnan(rotation_deg), for_all(errors.candidates_m)
+    limits = settings.pose_thresholds.get("place_recognition", ())
+    # Reading a candidate's pose costs time, so those that are too far off anyway are left out.
+    near = oriented[:, None] & (candidates_m <= max((m for m, _ in limits), default=-1))
+    ranked = _candidate_errors(answers, queries, near[:, : max(settings.recall_at, default=0)])
     alone_m = _errors_alone(answers, queries)
     for subset, rows in (
         ("all", np.flatnonzero(scored)),
@@ -104,16 +115,13 @@ def score(answers: Answers, queries: FrameTable, settings: MetricSettings) -> Ev
         if pose := summarise_poses(
             translation_m[rows], rotation_deg[rows], settings.pose_thresholds
         ):
-            metrics[subset]["pose"] = pose
+            metres, degrees = ranked[:, rows[oriented[rows]]]
+            recall = pose_recall(metres, degrees, limits, settings.recall_at)
+            metrics[subset]["pose"] = pose | {"recall_pct": recall}
         if alone_m:
             metrics[subset]["alone"] = {n: error_row(m[rows], settings) for n, m in alone_m.items()}
             oracle_m = np.min([*alone_m.values()], axis=0)
             metrics[subset]["oracle"] = error_row(oracle_m[rows], settings)
-
-    def for_all(values: np.ndarray, fill: float = np.nan) -> np.ndarray:
-        spread = np.full((len(queries), *values.shape[1:]), fill)
-        spread[scored] = values
-        return spread
 
     truth = {
         "true_x": queries.xy[:, 0],
@@ -136,7 +144,7 @@ def score(answers: Answers, queries: FrameTable, settings: MetricSettings) -> Ev
         queries,
         matched_frames(answers),
         frames_of_maps(answers, source, nearest - first_rows[source]),
-        for_all(errors.candidates_m),
+        candidates_m,
         database.xy[:: 1 + len(database) // _MAX_ROUTE_POINTS],
         estimates.T_world_sensor,
     )
@@ -153,9 +161,21 @@ def _measure(answers: Answers, queries: FrameTable, scored: np.ndarray) -> Error
         queries.xy[scored],
         estimates.xy[scored],
         candidate_xy[scored],
-        np.concatenate(maps_xy),
+        maps_xy[0] if len(maps_xy) == 1 else np.concatenate(maps_xy),
         queries.gps_xy[scored],
     )
+
+
+def _candidate_errors(answers: Answers, queries: FrameTable, wanted: np.ndarray) -> np.ndarray:
+    """(2, Q, K) metres and degrees to the poses of the wanted candidates; infinite for the rest."""
+    estimates, errors = answers.estimates, np.full((2, *wanted.shape), np.inf)
+    for source, localizer in enumerate(answers.localizers):
+        for rank in range(wanted.shape[1]):
+            if len(own := np.flatnonzero(wanted[:, rank] & (estimates.source == source))):
+                frames = localizer.database.frames_at(estimates.candidates[own, rank])
+                poses = frames.sensor_poses("lidar")
+                errors[:, own, rank] = pose_errors(poses, "lidar", queries.take(own))
+    return errors
 
 
 def _errors_alone(answers: Answers, queries: FrameTable) -> dict[str, np.ndarray]:

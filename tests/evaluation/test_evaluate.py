@@ -5,6 +5,8 @@ from dataclasses import replace
 import numpy as np
 import pyarrow as pa
 import pytest
+from scipy.spatial.distance import cdist
+from scipy.spatial.transform import Rotation
 
 from pit30m_retrieval.datamodules.encoding import encode_frames
 from pit30m_retrieval.datamodules.stream import LoaderSettings
@@ -13,6 +15,7 @@ from pit30m_retrieval.errors import UserError
 from pit30m_retrieval.evaluation.evaluate import EvalSettings, evaluate
 from pit30m_retrieval.evaluation.printout import format_metrics
 from pit30m_retrieval.frames.splits import as_benchmark, benchmark_frames
+from pit30m_retrieval.frames.table import QUATERNION
 from pit30m_retrieval.frames.table_io import read_table
 from pit30m_retrieval.mapping.temporary import TemporaryMaps
 from pit30m_retrieval.models.encoder import new_encoder
@@ -40,7 +43,8 @@ def run(map_frames, queries, folder, **search):
 
 
 @pytest.mark.parametrize("search", [{}, {"mode": "gps", "radius_m": 8}])
-def test_errors_and_recall_equal_brute_force(benchmark, tmp_path, search):
+def test_errors_and_recall_equal_brute_force(benchmark, tmp_path, search, monkeypatch):
+    monkeypatch.setattr("pit30m_retrieval.evaluation.metrics._ROWS_PER_TREE", 5)
     map_frames, queries = benchmark
     stored, asked = (encode_frames(ENCODER, part, LOADER, "").descriptors for part in benchmark)
     distances = np.linalg.norm(asked[:, None] - stored, axis=2)
@@ -57,6 +61,33 @@ def test_errors_and_recall_equal_brute_force(benchmark, tmp_path, search):
     recall = {str(n): 100 * (ranked_m[:, :n] <= 5).any(axis=1).mean() for n in (1, 5, 10, 20)}
     assert result.metrics["all"]["method"]["recall_pct"] == pytest.approx(recall)
     assert not list(tmp_path.iterdir())
+
+
+def test_recall_with_a_bounded_rotation_equals_brute_force(benchmark, tmp_path):
+    rng = np.random.default_rng(0)
+    true = []
+    for part in benchmark:  # turned at random, so that the angle decides too
+        turns = Rotation.from_euler("z", rng.normal(0, 8, (len(part), 1)), degrees=True)
+        true.append(Rotation.from_quat(part.numbers(*QUATERNION)) * turns)
+    map_frames, queries = (
+        with_columns(part, **dict(zip(QUATERNION, turns.as_quat().T, strict=True)))
+        for part, turns in zip(benchmark, true, strict=True)
+    )
+    stored, asked = (encode_frames(ENCODER, part, LOADER, "").descriptors for part in benchmark)
+    order = cdist(asked, stored).argsort(axis=1)
+    metres = np.take_along_axis(cdist(queries.xyz, map_frames.xyz), order, axis=1)
+    degrees = np.degrees([(own.inv() * true[0]).magnitude() for own in true[1]])
+    degrees = np.take_along_axis(degrees, order, axis=1)
+
+    metrics = run(map_frames, queries, tmp_path).metrics
+    recall = metrics["all"]["pose"]["recall_pct"]
+    for n in (1, 5, 10, 20):
+        hits = [(metres <= m) & (degrees <= d) for m, d in ((1, 5), (5, 10), (10, 20))]
+        expected = [100 * one[:, :n].any(axis=1).mean() for one in hits]
+        assert list(recall[str(n)].values()) == pytest.approx(expected)
+    assert recall["1"]["5 m, 10 deg"] < recall["20"]["5 m, 10 deg"]
+    assert recall["1"]["5 m, 10 deg"] < metrics["all"]["method"]["recall_pct"]["1"]
+    assert f"Recall@20 within (1 m, 5 deg) {expected[0]:.1f}" in format_metrics(metrics)
 
 
 def test_moving_the_city_by_millions_of_metres_changes_no_metric(benchmark, tmp_path):
