@@ -1,3 +1,5 @@
+import re
+
 import numpy as np
 import pytest
 from hypothesis import given
@@ -7,6 +9,7 @@ from pit30m_retrieval.report.analysis.failures import outcomes, rows_by_interest
 from pit30m_retrieval.report.analysis.findings import analyse
 from pit30m_retrieval.report.analysis.results import results_table
 from pit30m_retrieval.report.analysis.summary import headlines, run_facts
+from pit30m_retrieval.report.page.rendering import render_page
 from tests.report.evaluations import benchmark_of, make_evaluation
 
 INF, NAN = np.inf, np.nan
@@ -40,11 +43,11 @@ def test_the_table_by_hand():
 
 
 def test_a_comparison_has_an_oracle_a_leader_and_a_paired_interval():
-    first = make_evaluation([1, 1, 1, 9, 9, 9], model="a", thresholds_m=(2,))
+    first = make_evaluation([0.5, 1, 1, 9, 9, 9], model="a", thresholds_m=(2,))
     second = make_evaluation([1, 1, 1, 1, 1, 1.5], model="b", thresholds_m=(1,))
     benchmark = benchmark_of(first, second)
     (block,) = results_table([benchmark]).blocks
-    assert figures(block)["a"] == [50, 50, 5, 5]
+    assert figures(block)["a"] == pytest.approx([50, 50, 29.5 / 6, 5])
     assert figures(block)["Oracle (best run for each query)"][:2] == pytest.approx([500 / 6, 100])
     assert [block.is_best(row, 2) for row in block.rows] == [False, True, False, False]
     assert (
@@ -59,6 +62,32 @@ def test_a_fusion_shows_its_sensors_alone():
     evaluation.metrics["all"] |= {"alone": {"camera": row}, "oracle": row}
     shown = figures(results_table([benchmark_of(evaluation)]).blocks[0])
     assert shown["camera alone"] == shown["Oracle (best sensor)"] == [50, 3, None]
+
+
+def test_rows_that_other_runs_show_are_left_out():
+    errors_m = {"camera": [1, 9], "lidar": [8, 2], "both": [1, 2]}
+    camera, lidar, both = (make_evaluation(m, model=name) for name, m in errors_m.items())
+    alone = {"net": camera.metrics["all"]["method"], "bev": lidar.metrics["all"]["method"]}
+    both.metrics["all"] |= {"alone": alone, "oracle": both.metrics["all"]["method"]}
+
+    def labels(*runs):
+        return list(figures(results_table([benchmark_of(*runs)]).blocks[0]))[:-1]
+
+    assert labels(both, camera, lidar) == ["both", "camera", "lidar"]
+    assert labels(camera, both) == ["camera", "both", "bev alone", "Oracle (best sensor)"]
+
+
+def test_the_page_folds_the_settings_and_has_no_level_chart():
+    def page(*error_m, **more):
+        benchmark = benchmark_of(make_evaluation(error_m, **more))
+        return render_page([analyse(benchmark)], results_table([benchmark]))
+
+    right = page(0.5, 1, 2, NAN)
+    assert re.findall('data-chart="(.*?)"', right) == ["distance-all"]
+    before, _, folded = right.partition("<details>")
+    assert "1 queries have no true position" in before and "<dt>Search" in folded
+    mixed = page(0.1, 1, 9, candidates_m=[[1, 1], [1, 1], [9, 1]])
+    assert len(re.findall("data-chart=", mixed)) == 4
 
 
 def test_a_refined_run_is_described_with_its_settings_and_poses():

@@ -44,6 +44,12 @@ class Chart:
     series: list[Series]
     folded: bool = False  # the page shows it on request
 
+    @property
+    def is_flat(self) -> bool:
+        """Whether every run's curve is level, so that the results table says as much."""
+        curves = (one for one in self.series if one.style not in ("dashed", "dotted"))
+        return all(one.style != "dots" and np.ptp(one.y) == 0 for one in curves)
+
 
 def accuracy_charts(benchmark: Benchmark) -> list[Chart]:
     focus, *others = benchmark.subsets

@@ -39,6 +39,16 @@ class Row:
     cells: list[Cell]  # each threshold, the mean and the median
     colour: str | None = None  # only a run has one
 
+    def repeats(self, others: Sequence["Row"]) -> bool:
+        """Whether one of them shows every figure that this one has."""
+        return any(
+            all(
+                own.value is None or own.text == cell.text
+                for own, cell in zip(self.cells, other.cells, strict=True)
+            )
+            for other in others
+        )
+
 
 @dataclass(frozen=True)
 class Block:
@@ -85,20 +95,26 @@ def measure(errors_m: np.ndarray, subset: Subset, thresholds_m: tuple[float, ...
 
 
 def _rows(benchmark: Benchmark, subset: Subset, thresholds_m: tuple[float, ...]) -> list[Row]:
+    """A fusion's sensors and the oracles are left out where the runs' own rows say the same."""
+    runs = [
+        Row(method.name, measure(method.run.error_m, subset, thresholds_m), method.colour)
+        for method in benchmark.methods
+    ]
     rows = []
-    for method in benchmark.methods:
-        cells = measure(method.run.error_m, subset, thresholds_m)
-        rows.append(Row(method.name, cells, method.colour))
+    for method, own in zip(benchmark.methods, runs, strict=True):
         fused = method.run.metrics[subset.key]
-        for name, figures in fused.get("alone", {}).items():
-            rows.append(Row(f"{text.one_line(name)} alone", _copy(figures, thresholds_m)))
-        if "oracle" in fused:
-            rows.append(Row("Oracle (best sensor)", _copy(fused["oracle"], thresholds_m)))
-    references = {
-        "Oracle (best run for each query)": oracle_m(benchmark),
-        GPS_ALONE: benchmark.gps_m,
-        CEILING: benchmark.ceiling_m,
-    }
+        others = [row for row in runs if row is not own]
+        sensors = (
+            Row(f"{text.one_line(name)} alone", _copy(figures, thresholds_m))
+            for name, figures in fused.get("alone", {}).items()
+        )
+        rows.append(own)
+        if unseen := [row for row in sensors if not row.repeats([*others, *rows[:-1]])]:
+            rows += [*unseen, Row("Oracle (best sensor)", _copy(fused["oracle"], thresholds_m))]
+    if (best_m := oracle_m(benchmark)) is not None:
+        oracle = Row("Oracle (best run for each query)", measure(best_m, subset, thresholds_m))
+        rows += [] if oracle.repeats(rows) else [oracle]
+    references = {GPS_ALONE: benchmark.gps_m, CEILING: benchmark.ceiling_m}
     return rows + [
         Row(label, measure(errors_m, subset, thresholds_m))
         for label, errors_m in references.items()

@@ -42,6 +42,10 @@ def headlines(benchmark: Benchmark, comparing: bool) -> list[Headline]:
     return shown
 
 
+def caveats(method: Method) -> str:
+    return "; ".join(format_counts(method.run.metrics["counts"]))
+
+
 def run_facts(method: Method, focus_key: str) -> dict[str, str]:
     metrics = method.run.metrics
     run, counts, search = metrics["run"], metrics["counts"], metrics["run"]["search"]
@@ -57,7 +61,6 @@ def run_facts(method: Method, focus_key: str) -> dict[str, str]:
         "Search": (where or whole_map) + _other_settings(search, "mode", "radius_m"),
         "Refinement": run["refine"]["method"] + _other_settings(run["refine"], "method"),
         "Tracking": "over each trip" if run["tracked"] else "",
-        "Caveats": "; ".join(format_counts(counts)),
     }
     if run["refine"]["method"] != "none" and (pose := metrics[focus_key].get("pose")):
         facts |= _pose_facts(pose)

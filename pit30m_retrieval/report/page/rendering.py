@@ -16,7 +16,7 @@ from pit30m_retrieval.report.analysis.curves import Axis
 from pit30m_retrieval.report.analysis.failures import outcomes
 from pit30m_retrieval.report.analysis.findings import Findings
 from pit30m_retrieval.report.analysis.results import ResultsTable
-from pit30m_retrieval.report.analysis.summary import headlines, run_facts
+from pit30m_retrieval.report.analysis.summary import caveats, headlines, run_facts
 from pit30m_retrieval.report.page.explorer import explorer_data
 
 _FOLDER = Path(__file__).parent
@@ -37,6 +37,7 @@ def render_page(findings: Sequence[Findings], table: ResultsTable) -> str:
         "MAX_GPS_ERROR_M": MAX_GPS_ERROR_M,
         "MIN_STRETCHES": MIN_STRETCHES,
         "run_facts": run_facts,
+        "caveats": caveats,
         "headlines": headlines,
         "outcomes": outcomes,
         "place": _place,
