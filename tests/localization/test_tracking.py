@@ -221,3 +221,15 @@ def test_a_longer_time_predicts_a_longer_way():
 def test_a_wrong_argument_is_named(arguments):
     with pytest.raises(UserError, match=r"Tracker\.update takes|timestamp_s must|odometry must"):
         Tracker().update(*arguments)
+
+
+@pytest.mark.parametrize(
+    ("usual", "accepted"), [(0.97, [True] * 2 + [False] * 8), (0.6, [True] * 10)]
+)
+def test_a_run_of_weak_matches_is_trusted_only_where_the_drive_had_no_better(usual, accepted):
+    tracker, verdicts = TrackFilter(TrackSettings()), []
+    for frame, pose in enumerate(drive(40, step_m=2.0)):
+        found = candidates(pose[None], 0.3, 1.0, confidence=usual if frame < 30 else 0.6)
+        found.hypotheses.rows[:] = frame
+        verdicts.append(tracker.update(found))
+    assert [verdict.accepted for verdict in verdicts[30:]] == accepted

@@ -14,6 +14,7 @@ from pit30m_retrieval.localization.tracking.answer import likeliest_place
 from pit30m_retrieval.localization.tracking.familiarity import Familiarity
 from pit30m_retrieval.localization.tracking.motion import Motion, MotionReader
 from pit30m_retrieval.localization.tracking.particles import Particles, complex_noise, draw_evenly
+from pit30m_retrieval.localization.tracking.record import DriveRecord
 from pit30m_retrieval.settings import FROM_CONF, Settings, Share
 
 _PARTICLES, _BIRTHS = 1200, 400
@@ -40,7 +41,7 @@ class TrackFilter:
         self._routes: Routes | None = None
         self._view: View | None = None
         self._belief = Particles.start(np.empty(0), np.empty(0, complex), 1, self._rng)
-        self._familiar = Familiarity()
+        self._familiar, self._record = Familiarity(), DriveRecord()
         self._before_view = self._belief, self._familiar
         self._last = Hypotheses.none()  # the last answer that a frame named, turned by the odometry
 
@@ -58,7 +59,8 @@ class TrackFilter:
         """
         found = verdict.hypotheses
         motion = self._reader.read(found, timestamp_s, T_odometry_sensor)
-        verified = verdict.accepted and bool(found.registered[:1].any())
+        sure_alone = verdict.accepted
+        verified = sure_alone and bool(found.registered[:1].any())
         repeated = view is not None and view.repeats(self._view) and not verified
         if repeated:  # it takes the place of the earlier one, and so counts only once
             self._belief, self._familiar = self._before_view
@@ -73,8 +75,17 @@ class TrackFilter:
             return verdict
         if not verified:
             ranked, confidence = likeliest_place(self._belief, places, found, self._last)
+            if (
+                len(found)
+                and motion.step is None
+                and not sure_alone
+                and self._record.expects_better()
+            ):
+                confidence = min(confidence, places.of_place(ranked.xy[:1] @ [1, 1j]).item())
             accepted = confidence > 0 and confidence >= self.settings.min_confidence
             verdict = Verdict(ranked, confidence, accepted, verdict.problem)
+        if len(found):
+            self._record.add(sure_alone, verdict.accepted)
         if verdict.hypotheses.rows[0] >= 0 or not len(self._last):
             self._last = verdict.hypotheses.take(np.arange(1))
         if verdict.accepted and verdict.hypotheses.registered[0]:
