@@ -14,14 +14,17 @@ from pit30m_retrieval.localization.evidence.view import View
 from pit30m_retrieval.localization.map.map_scale import scale_of
 from pit30m_retrieval.localization.resemblance import (
     JUDGED_CANDIDATES,
-    RIGHT_PLACE,
+    Profile,
     Resemblance,
+    confidence,
     likeness,
 )
 from pit30m_retrieval.settings import FROM_CONF, Settings, Share
 
 _BEST_SUPPORT = 0.3  # resemblance alone is weak evidence beside a geometric fit
-_QUERIES_JUDGED_AT_ONCE = 2048
+_VALUES_JUDGED_AT_ONCE = (
+    2**18
+)  # of the queries' descriptors; their candidates have 25 times as many
 
 _GPS = written_values("search/gps")
 
@@ -46,25 +49,27 @@ def retrieve(
     estimates = Estimates.unanswered(len(descriptors), search.candidates, Outcome.MATCHED)
     depth = max(search.candidates, JUDGED_CANDIDATES)
     hits = database.search(descriptors, depth, gps_xy, search.radius_m)
-    rows, distances = hits.indices, hits.distances
+    rows, distances, stored_at = hits.indices, hits.distances, hits.stored_at
     empty = rows[:, 0] < 0
     estimates.outcome[empty] = Outcome.EMPTY_NEIGHBOURHOOD.value
     if search.when_empty == "global" and empty.any():
         hits = database.search(descriptors[empty], depth)
         rows[empty], distances[empty] = hits.indices, hits.distances
+        stored_at[empty] = hits.stored_at
         estimates.outcome[empty] = Outcome.GLOBAL_FALLBACK.value
     estimates.candidates[:] = rows[:, : search.candidates]
     estimates.distances[:] = distances[:, : search.candidates]
     radius_m = np.where(empty | (gps_xy is None), np.inf, search.radius_m)
 
     answered = np.flatnonzero(rows[:, 0] >= 0)
-    for start in range(0, len(answered), _QUERIES_JUDGED_AT_ONCE):
-        some = answered[start : start + _QUERIES_JUDGED_AT_ONCE]
+    at_once = min(1 + _VALUES_JUDGED_AT_ONCE // database.dim, 2048)
+    for start in range(0, len(answered), at_once):
+        some = answered[start : start + at_once]
         given = np.asarray(descriptors[some])
-        hits = SearchHits(rows[some], distances[some])
+        hits = SearchHits(rows[some], distances[some], stored_at[some])
         found = resemblance(database, given, hits, radius_m[some], search)
         estimates.T_world_sensor[some] = database.frames_at(rows[some, 0]).sensor_poses(sensor)
-        estimates.confidence[some] = RIGHT_PLACE.probability(found.features())
+        estimates.confidence[some] = confidence(found.features())
         estimates.covariance[some] = _whole_covariance(found.covariance_xy())
         estimates.contrast[some] = found.contrast
         estimates.view[some] = View.of_each(given, distances[some, 0])
@@ -80,10 +85,12 @@ def resemblance(
     search: SearchSettings,
 ) -> Resemblance:
     scale, rows = scale_of(database), hits.indices[:, :JUDGED_CANDIDATES]
+    stored = database.stored_descriptors(hits.stored_at[:, :JUDGED_CANDIDATES])
+    from_best = np.where(rows >= 0, np.linalg.norm(stored - stored[:, :1], axis=2), np.inf)
     return Resemblance(
-        hits.distances[:, :JUDGED_CANDIDATES],
+        Profile(hits.distances[:, :JUDGED_CANDIDATES], scale.distances(descriptors)),
+        Profile(from_best, scale.distances(stored[:, 0])),
         database.frames_at(rows).xy.reshape(*rows.shape, 2),
-        scale.distances(descriptors),
         scale,
         search.rival_beyond_m / 2 if search.rival_beyond_m else scale.place_m,
         radius_m,

@@ -119,4 +119,5 @@ class _PartOfMap(Database):
         hidden = np.isin(hits.indices, self.left_out)
         hits.indices[hidden], hits.distances[hidden] = -1, np.inf
         kept = hidden.argsort(axis=1, kind="stable")[:, :k]
-        return SearchHits(*(np.take_along_axis(a, kept, 1) for a in (hits.indices, hits.distances)))
+        columns = hits.indices, hits.distances, hits.stored_at
+        return SearchHits(*(np.take_along_axis(column, kept, 1) for column in columns))

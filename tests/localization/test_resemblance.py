@@ -6,7 +6,7 @@ from pit30m_retrieval.frames.table import FrameTable
 from pit30m_retrieval.localization.drives import Answers
 from pit30m_retrieval.localization.map.map_scale import MapScale, scale_of
 from pit30m_retrieval.localization.predictions import prediction_columns
-from pit30m_retrieval.localization.resemblance import Resemblance
+from pit30m_retrieval.localization.resemblance import Profile, Resemblance, confidence
 from tests.localization.roads import ORIGIN, ask, looks, map_of, seen, winding
 
 LOOKS, XY = looks(300), winding(300, 2.0)
@@ -21,23 +21,47 @@ def plain(tmp_path_factory):
 def test_the_features_by_hand():
     background = np.linspace(0.5, 1.5, 101)[None]  # median 1, and 0.66 at one sigma below
     found = Resemblance(
-        distances=np.array([[0.2, 0.36, 0.37, np.inf]]),
+        query=Profile(np.array([[0.2, 0.36, 0.37, np.inf]]), background),
+        best=Profile(np.array([[0, 0.8, 0.6, np.inf]]), 2 * background),
         positions=np.array([[[0.0, 0], [4, 0], [50, 0], [np.nan] * 2]]),
-        background=background,
         scale=MapScale(2.0, np.full((101, 2), 900.0), np.zeros((101, 1))),
         place_m=5.0,
         radius_m=np.array([20.0]),
     )
     near, far = np.exp(-1), np.exp(-5 * 0.17 / 0.8)
+    rise = 1.085 - 0.2**2  # the background's mean square is 1.085
     assert {name: value.item() for name, value in found.features().items()} == pytest.approx(
         {
             "lead": np.arcsinh(1),
             "agreement": (1 + near) / (1 + near + far),
-            "crowd": np.log(1 + near),
+            "sharpness": (0.36**2 + 0.37**2 - 2 * 0.2**2 + rise) / (1 + 4.34) / (rise / 4.34),
+            "fidelity": rise / 4.34,
+            "aliasing": np.log((2 - 0.6) / 0.68 + 0.3),
             "reach": np.log(4),
         }
     )
     np.testing.assert_allclose(found.covariance_xy()[0], np.diag([1 + 16 * near / (1 + near), 1]))
+
+
+@pytest.mark.parametrize(("reach", "expected"), [(3.0, 0.76), (0.0, 1)])
+def test_no_lead_makes_a_blunt_match_sure_unless_the_fix_bounds_its_error(reach, expected):
+    blunt = {"lead": 9, "agreement": 1, "sharpness": 0.5, "fidelity": 0.3, "aliasing": 0}
+    assert confidence(blunt | {"reach": reach}) == pytest.approx(expected, abs=1e-3)
+
+
+def test_a_query_beside_the_road_is_not_accepted_for_its_nearest_frame(tmp_path):
+    # A field of looks whose finest detail is gone 8 m away, while the coarse part lasts.
+    rng = np.random.default_rng(0)
+    waves = rng.standard_normal((2, 2000)) / np.repeat([2.0, 12.0], 1000)
+    phases = rng.uniform(0, 2 * np.pi, 2000)
+    road = np.column_stack([np.arange(800.0), np.zeros(800)])
+    localizer = map_of(tmp_path / "map", np.cos(road @ waves + phases), ORIGIN + road)
+    on, beside = (
+        ask(localizer, np.cos((road[50:750:10] + np.array([0.4, aside_m])) @ waves + phases))
+        for aside_m in (0.5, 8)
+    )
+    assert np.abs(beside.xy - ORIGIN - road[50:750:10]).max() < 4  # it is found all the same
+    assert on.accepted.all() and not beside.accepted.any()
 
 
 def test_queries_on_the_map_are_sure_and_those_off_it_are_not(plain):
