@@ -20,11 +20,15 @@ def prepare_launcher(arguments: Sequence[str]) -> list[str]:
         import_extra("hydra_plugins.hydra_submitit_launcher", "slurm")
     if not chosen or {"--cfg", "-c", "--info", "-i"}.intersection(arguments):
         return list(arguments)
-    if chosen & _NEED_SLURM and not shutil.which("sbatch"):
-        raise UserError(
-            "this machine has no sbatch; submit from a SLURM login node, "
-            "or rehearse here with hydra/launcher=local"
-        )
+    if chosen & _NEED_SLURM:
+        if not shutil.which("sbatch"):
+            raise UserError(
+                "this machine has no sbatch; submit from a SLURM login node, "
+                "or rehearse here with hydra/launcher=local"
+            )
+        from pit30m_retrieval.cli.slurm_launcher import replace_hydras_launcher
+
+        replace_hydras_launcher()
     return [*arguments, "--multirun"]  # without it, Hydra would train on the login node
 
 

@@ -19,8 +19,8 @@ from pydantic import PositiveInt
 from torch.multiprocessing.spawn import ProcessException
 
 from pit30m_retrieval.console import start_logging
-from pit30m_retrieval.distributed.ranks import choose_device
-from pit30m_retrieval.distributed.slurm import scheduled_task
+from pit30m_retrieval.distributed.ranks import choose_device, log_device, why_no_gpu
+from pit30m_retrieval.distributed.slurm import Task, scheduled_task, was_given_gpus
 from pit30m_retrieval.errors import UserError
 from pit30m_retrieval.settings import FROM_CONF, Settings
 
@@ -43,6 +43,8 @@ class Hardware(Settings, conf="_run.trainer"):
 def launch(job: Callable[[], Result], hardware: Hardware) -> Result:
     """Run `job` once on every rank. Where the ranks are started here, return the first one's."""
     wanted = hardware.devices * hardware.num_nodes
+    _refuse_idle_gpus(hardware)
+    log_device.cache_clear()
     task = None if "LOCAL_RANK" in os.environ else scheduled_task()
     by_torchrun = int(os.environ.get("WORLD_SIZE", 1)) if "LOCAL_RANK" in os.environ else 1
     started = task.count if task else by_torchrun
@@ -56,21 +58,33 @@ def launch(job: Callable[[], Result], hardware: Hardware) -> Result:
     if started == 1:
         return _spawn(job, hardware)
     if task:
-        _set_rank(task.rank, hardware, task.address, task.port)
+        _set_rank(task, hardware)
     return _run_in_group(job, hardware)
 
 
-def _set_rank(rank: int, hardware: Hardware, address: str, port: int) -> None:
+def _refuse_idle_gpus(hardware: Hardware) -> None:
+    if hardware.accelerator == "auto" and was_given_gpus() and not torch.cuda.is_available():
+        raise UserError(
+            f"SLURM gave this job GPUs, but {why_no_gpu()}; "
+            "to work on the CPU, set trainer.accelerator=cpu"
+        )
+
+
+def _set_rank(task: Task, hardware: Hardware) -> None:
     """The variables that torchrun sets, so that all three ways look alike from here on."""
-    node, local_rank = divmod(rank, hardware.devices)
-    if address == "127.0.0.1" and sys.platform == "linux":
+    if task.most_on_a_node > hardware.devices:
+        raise UserError(
+            f"a node has {task.most_on_a_node} tasks, but trainer.devices={hardware.devices}; "
+            f"give srun --ntasks-per-node={hardware.devices}"
+        )
+    if task.address == "127.0.0.1" and sys.platform == "linux":
         os.environ.setdefault("GLOO_SOCKET_IFNAME", "lo")  # the host's name may not resolve
     os.environ.update(
-        MASTER_ADDR=address,
-        MASTER_PORT=str(port),
-        RANK=str(rank),
-        LOCAL_RANK=str(local_rank),
-        GROUP_RANK=str(node),
+        MASTER_ADDR=task.address,
+        MASTER_PORT=str(task.port),
+        RANK=str(task.rank),
+        LOCAL_RANK=str(task.local_rank),
+        GROUP_RANK=str(task.node),
         LOCAL_WORLD_SIZE=str(hardware.devices),
         WORLD_SIZE=str(hardware.devices * hardware.num_nodes),
     )
@@ -82,7 +96,9 @@ def _run_in_group(job: Callable[[], Result], hardware: Hardware) -> Result:
         torch.cuda.set_device(device)
     if dist.is_initialized():  # the caller's own group
         return job()
-    dist.init_process_group("nccl" if device.type == "cuda" else "gloo", timeout=_LONGEST_WAIT)
+    # Python objects then travel by gloo. Through NCCL, each would wait for the GPU.
+    backend = "cpu:gloo,cuda:nccl" if device.type == "cuda" else "gloo"
+    dist.init_process_group(backend, timeout=_LONGEST_WAIT)
     result = job()
     dist.barrier()
     dist.destroy_process_group()
@@ -119,7 +135,8 @@ def _run_child(
     answer: Path,
 ) -> None:
     start_logging()
-    _set_rank(rank, hardware, "127.0.0.1", port)
+    count = hardware.devices
+    _set_rank(Task(rank, count, 0, rank, count, "127.0.0.1", port), hardware)
     if sys.platform == "linux":
         # A spawned process would spawn its loader workers too, and pickle the table for each.
         torch.multiprocessing.set_start_method("fork", force=True)

@@ -1,17 +1,22 @@
 """What SLURM, or submitit's stand-in for it on one machine, tells a task about its job."""
 
 import os
+import re
 from dataclasses import dataclass
 
 _FIRST_PORT = 15_000
 _PORT_COUNT = 10_000
+_PORTS_PER_JOB = 101  # for its steps; a prime, so that 10,000 jobs in a row start at different ones
 
 
 @dataclass(frozen=True)
 class Task:
     rank: int
     count: int
-    address: str  # where the job's tasks meet
+    node: int
+    local_rank: int  # on its node
+    most_on_a_node: int
+    address: str  # where the step's tasks meet
     port: int
 
 
@@ -19,17 +24,34 @@ def scheduled_task() -> Task | None:
     """None outside a job, and in a batch script or an interactive shell, which run once."""
     env = os.environ
     if "SUBMITIT_LOCAL_JOB_ID" in env:
-        rank, count = env["SUBMITIT_LOCAL_GLOBALID"], env["SUBMITIT_LOCAL_NTASKS"]
-        address = "127.0.0.1"
-    elif "SLURM_STEP_NUM_TASKS" in env and not ("SLURM_PTY_PORT" in env and os.isatty(0)):
-        from pytorch_lightning.plugins.environments import SLURMEnvironment
-
-        rank, count = env["SLURM_PROCID"], env["SLURM_STEP_NUM_TASKS"]
-        address = SLURMEnvironment.resolve_root_node_address(env["SLURM_STEP_NODELIST"])
-    else:
+        rank, count = int(env["SUBMITIT_LOCAL_GLOBALID"]), int(env["SUBMITIT_LOCAL_NTASKS"])
+        return Task(rank, count, 0, rank, count, *_meeting_place("127.0.0.1"))
+    if "SLURM_STEP_NUM_TASKS" not in env or ("SLURM_PTY_PORT" in env and os.isatty(0)):
         return None
-    port = env.get("MASTER_PORT") or _FIRST_PORT + int(job_id() or 0) % _PORT_COUNT
-    return Task(int(rank), int(count), env.get("MASTER_ADDR", address), int(port))
+    nodes = re.sub(r"\[(\d+).*?\]", r"\1", env["SLURM_STEP_NODELIST"])  # gpu[07,10-12] is gpu07
+    on_nodes = re.findall(r"(?:^|,)(\d+)", env["SLURM_STEP_TASKS_PER_NODE"])  # as in 8(x2),4
+    return Task(
+        int(env["SLURM_PROCID"]),
+        int(env["SLURM_STEP_NUM_TASKS"]),
+        int(env["SLURM_NODEID"]),
+        int(env["SLURM_LOCALID"]),
+        max(map(int, on_nodes)),
+        *_meeting_place(nodes.partition(",")[0]),
+    )
+
+
+def _meeting_place(first_node: str) -> tuple[str, int]:
+    """Steps of one job may run side by side, so each has a port of its own."""
+    env = os.environ
+    number = int(job_id() or 0) * _PORTS_PER_JOB + int(env.get("SLURM_STEP_ID", 0))
+    port = env.get("MASTER_PORT") or _FIRST_PORT + number % _PORT_COUNT
+    return env.get("MASTER_ADDR", first_node), int(port)
+
+
+def was_given_gpus() -> bool:
+    """Which of these is set depends on SLURM's version, and on the site's kind of GPU."""
+    names = ("SLURM_GPUS_ON_NODE", "SLURM_JOB_GPUS", "SLURM_STEP_GPUS")
+    return any(os.environ.get(name) for name in names) and os.environ.get(names[0]) != "0"
 
 
 def job_id() -> str | None:

@@ -5,7 +5,6 @@ import json
 import os
 import re
 import signal
-import socket
 import subprocess
 import sys
 import time
@@ -94,31 +93,6 @@ def test_two_processes_train_with_mining_in_one_folder(quick, run_cli):
     )
     assert one["counts"]["queries"] == 15
     assert (one["counts"], one["all"]) == (two["counts"], two["all"])
-
-
-@pytest.mark.slow
-def test_two_slurm_tasks_share_their_weights_and_export_as_one_does(quick, city_copy, run_cli):
-    table = city_copy / "frames.csv"
-    table.write_text("".join(table.read_text().splitlines(keepends=True)[:34]))
-    train = ["train", *quick, "model.pooling=netvlad", "model.clusters=4", "output_dir=run"]
-    export = ["export", "checkpoint=run/best.ckpt", f"data.path={table}", "loader.batch_size=7"]
-    commands = [[*words, "trainer.num_nodes=2"] for words in (train, [*export, "output_dir=two"])]
-    task = [sys.executable, Path(__file__).with_name("slurm_task.py"), json.dumps(commands)]
-    job = {"SLURM_JOB_ID": "7", "SLURM_STEP_NUM_TASKS": "2", "SLURM_STEP_NODELIST": "127.0.0.1"}
-    with socket.create_server(("127.0.0.1", 0)) as probe:
-        job["MASTER_PORT"] = str(probe.getsockname()[1])
-    with (
-        started(*task, **job, SLURM_PROCID="0") as first,
-        started(*task, **job, SLURM_PROCID="1") as second,
-    ):
-        said, other_said = finish(first), finish(second)
-    at_start, at_end = re.findall(r"weights \w+", said)
-    assert other_said.splitlines() == [at_start, at_end] and at_start != at_end
-    assert "Stored 33 frames" in said
-
-    assert run_cli(*export, "output_dir=one").code == 0
-    one, two = (np.load(next(Path(run).glob("*/descriptors.npy"))) for run in ("one", "two"))
-    np.testing.assert_allclose(one, two, atol=1e-6)
 
 
 @pytest.mark.slow

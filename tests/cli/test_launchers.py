@@ -20,9 +20,10 @@ def refusing_slurm(tmp_path, monkeypatch):
 
 
 @pytest.mark.parametrize(("accelerator", "gpus"), [("auto", ["--gpus-per-node=4"]), ("cpu", [])])
-def test_the_request_follows_the_trainer(accelerator, gpus, refusing_slurm, run_cli):
+def test_the_request_follows_the_trainer(accelerator, gpus, refusing_slurm, run_cli, quick):
     hardware = ["trainer.devices=4", "trainer.num_nodes=2", f"trainer.accelerator={accelerator}"]
-    result = run_cli("train", "hydra/launcher=slurm", "hydra.launcher.partition=long", *hardware)
+    launcher = ["hydra/launcher=slurm", "hydra.launcher.partition=long"]
+    result = run_cli("train", *quick, *launcher, *hardware)
     asked = refusing_slurm.read_text().split()
     assert {"--nodes=2", "--ntasks-per-node=4", "--partition=long", "--signal=USR2@180"} < set(
         asked
@@ -30,6 +31,53 @@ def test_the_request_follows_the_trainer(accelerator, gpus, refusing_slurm, run_
     assert [flag for flag in asked if flag.startswith("--gpus")] == gpus
     assert result.code == 1
     assert result.err.splitlines()[-1].startswith("error: invalid partition specified")
+
+
+@pytest.mark.parametrize(
+    ("typed", "flag"),
+    [
+        ("seed=0", "--mem-per-cpu=4G"),
+        ("hydra.launcher.mem_gb=100", "--mem=100GB"),
+        ("hydra.launcher.mem_per_gpu=9G", "--mem-per-gpu=9G"),
+        ("+hydra.launcher.additional_parameters.mem=0", "--mem=0"),
+    ],
+)
+def test_memory_is_requested_in_one_way(typed, flag, refusing_slurm, run_cli, quick):
+    run_cli("train", *quick, "hydra/launcher=slurm", typed)
+    assert [word for word in refusing_slurm.read_text().split() if "--mem" in word] == [flag]
+
+
+@pytest.mark.parametrize(
+    ("typed", "message"),
+    [
+        ("train", "data.path is not set"),
+        ("train data.path=gone.csv", "data.path=gone.csv does not exist"),
+        ("train data.path=. optimizer.lr=0.1,-1", "optimizer.lr=-1: input should be greater"),
+        ("train data.path=. +model.deep=1", "model.deep is not a setting"),
+        ("train data.path=. +trainer.deep=1", "trainer.deep is not a setting"),
+        ("eval data.path=. checkpoint=[.,gone.ckpt]", "checkpoint=gone.ckpt does not exist"),
+        ("export database=gone refine=lidar", "database=gone does not exist"),
+        ("localize data.path=. database=. search.candidates=0", "search.candidates=0"),
+    ],
+)
+def test_a_mistake_is_found_before_the_queue(typed, message, refusing_slurm, run_cli):
+    result = run_cli(*typed.split(), "hydra/launcher=slurm")
+    assert (result.code, result.err.count("\n")) == (1, 1) and message in result.err
+    assert not refusing_slurm.exists()
+
+
+@pytest.mark.parametrize(
+    "typed",
+    [
+        "data.path=s3://bucket/frames.csv",
+        "data.path=staged.csv hydra.launcher.setup=[]",
+        "data.path=later.csv +hydra.launcher.additional_parameters.dependency=afterok:7",
+        "data.path=${oc.env:ONLY_ON_THE_NODE}/frames.csv",
+    ],
+)
+def test_data_that_only_the_job_will_see_is_no_mistake(typed, refusing_slurm, run_cli):
+    run_cli("eval", "model=spectral", *typed.split(), "hydra/launcher=slurm")
+    assert refusing_slurm.exists()
 
 
 def test_a_machine_without_slurm_says_so(run_cli, monkeypatch, tmp_path):

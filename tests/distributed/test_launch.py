@@ -9,7 +9,10 @@ from pit30m_retrieval.errors import UserError
 SIXTH_OF_EIGHT = {
     "SLURM_JOB_ID": "1230042",
     "SLURM_PROCID": "5",
+    "SLURM_NODEID": "1",
+    "SLURM_LOCALID": "1",
     "SLURM_STEP_NUM_TASKS": "8",
+    "SLURM_STEP_TASKS_PER_NODE": "4(x2)",
     "SLURM_STEP_NODELIST": "gpu[017,020-021]",
 }
 
@@ -29,17 +32,13 @@ def how_it_runs(monkeypatch):
     return run
 
 
-def test_a_slurm_task_finds_its_place(how_it_runs):
-    assert how_it_runs(SIXTH_OF_EIGHT, devices=4, num_nodes=2) == ["joins"]
-    assert os.environ == SIXTH_OF_EIGHT | {
-        "MASTER_ADDR": "gpu017",
-        "MASTER_PORT": "15042",
-        "RANK": "5",
-        "LOCAL_RANK": "1",
-        "GROUP_RANK": "1",
-        "LOCAL_WORLD_SIZE": "4",
-        "WORLD_SIZE": "8",
-    }
+@pytest.mark.parametrize(
+    ("nodes", "first"),
+    [("gpu[017,020-021]", "gpu017"), ("a7,b[1-2]", "a7"), ("r[2-3]n[05-08]-ib,x", "r2n05-ib")],
+)
+def test_tasks_meet_on_the_first_node(nodes, first, how_it_runs):
+    how_it_runs(SIXTH_OF_EIGHT | {"SLURM_STEP_NODELIST": nodes}, devices=4, num_nodes=2)
+    assert os.environ["MASTER_ADDR"] == first
 
 
 def test_processes_are_started_only_where_nothing_else_has(how_it_runs, monkeypatch):
@@ -55,3 +54,5 @@ def test_processes_are_started_only_where_nothing_else_has(how_it_runs, monkeypa
 def test_more_tasks_than_devices_are_refused(how_it_runs):
     with pytest.raises(UserError, match="is 4, but 8 were started"):
         how_it_runs(SIXTH_OF_EIGHT, devices=4)
+    with pytest.raises(UserError, match="a node has 5 tasks"):
+        how_it_runs(SIXTH_OF_EIGHT | {"SLURM_STEP_TASKS_PER_NODE": "3,5"}, devices=4, num_nodes=2)

@@ -3,8 +3,8 @@
 import os
 import signal
 import threading
-from collections.abc import Collection, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable, Collection, Iterator
+from contextlib import contextmanager, suppress
 from typing import Any
 
 # SLURM warns with USR2 under submitit, and with USR1 in most hand-written scripts.
@@ -65,3 +65,23 @@ class HeldSignals:
         reminder.daemon = True
         self._reminders[number] = reminder
         reminder.start()
+
+
+@contextmanager
+def before_requeue(notify: Callable[[], None]) -> Iterator[None]:
+    """Call `notify` when submitit's handler is about to requeue the job."""
+    requeue = signal.getsignal(signal.SIGUSR2) if "SUBMITIT_EXECUTOR" in os.environ else None
+    if not callable(requeue):
+        yield
+        return
+
+    def notify_first(number: int, frame: Any) -> None:
+        with suppress(Exception):  # nothing may stand in the way of the requeue
+            notify()
+        requeue(number, frame)
+
+    signal.signal(signal.SIGUSR2, notify_first)
+    try:
+        yield
+    finally:
+        signal.signal(signal.SIGUSR2, requeue)

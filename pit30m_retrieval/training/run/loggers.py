@@ -1,7 +1,8 @@
 """Where a run's metrics go: a CSV file, and the loggers that the user adds."""
 
+import logging
 from collections.abc import Iterator, Mapping, Sequence
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
@@ -12,7 +13,10 @@ from pit30m_retrieval.errors import UserError, check_choice, import_extra
 from pit30m_retrieval.report.settings import LoggerSettings
 from pit30m_retrieval.settings import as_plain
 from pit30m_retrieval.targets import TARGET, instantiate
+from pit30m_retrieval.training.run.interruption import before_requeue
 from pit30m_retrieval.training.settings import TrainingSettings
+
+log = logging.getLogger(__name__)
 
 
 @contextmanager
@@ -61,7 +65,7 @@ def _choices(spec: Any) -> tuple[str, LoggerSettings, list[Logger]]:
 def _wandb(settings: LoggerSettings, folder: Path, run_id: str) -> Iterator[Logger]:
     wandb = import_extra("wandb", "wandb")
     folder.mkdir(parents=True, exist_ok=True)
-    logger = WandbLogger(
+    logger = _PreemptibleWandb(
         str(folder), folder, id=run_id, project=settings.project, offline=settings.offline
     )
     try:
@@ -70,5 +74,29 @@ def _wandb(settings: LoggerSettings, folder: Path, run_id: str) -> Iterator[Logg
         raise UserError(
             f"wandb did not start ({error}); run `wandb login`, or add logger.offline=true"
         ) from error
-    with run:  # left open, the run would also take the figures of a sweep's next job
-        yield logger
+    exit_code = 1
+    try:
+        with before_requeue(run.mark_preempting):
+            yield logger
+        exit_code = 0
+    finally:
+        try:
+            run.finish(exit_code)  # left open, it would also take the figures of a sweep's next job
+        except Exception as error:  # which must not hide why the run ends
+            log.warning("wandb could not finish its run: %s", error)
+            with suppress(Exception):
+                wandb.teardown()  # or it fails again when Python exits
+
+
+class _PreemptibleWandb(WandbLogger):
+    """SLURM's SIGTERM also ends wandb's helper process, while training has yet to be requeued."""
+
+    _has_helper = True
+
+    def log_metrics(self, metrics: Mapping[str, float], step: int | None = None) -> None:
+        try:
+            if self._has_helper:
+                super().log_metrics(metrics, step)
+        except ConnectionError:
+            log.warning("wandb's process has ended, so further metrics go to the CSV file alone")
+            self._has_helper = False

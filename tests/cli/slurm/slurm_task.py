@@ -1,4 +1,4 @@
-"""A task of test_clusters.py: runs commands, and prints its weights' fingerprint as it goes."""
+"""A task of test_slurm.py: runs commands, and prints its weights' fingerprint as it goes."""
 
 import json
 import sys
