@@ -7,6 +7,7 @@ from dataclasses import dataclass
 _FIRST_PORT = 15_000
 _PORT_COUNT = 10_000
 _PORTS_PER_JOB = 101  # for its steps; a prime, so that 10,000 jobs in a row start at different ones
+_LOST_LOCK_WAIT_S = 180  # twice the lease for which NFS keeps the lock of a machine that has died
 
 
 @dataclass(frozen=True)
@@ -62,3 +63,8 @@ def job_id() -> str | None:
 def may_be_requeued() -> bool:
     """submitit runs one command a job. Other jobs may run several, so SLURM's count decides."""
     return "SUBMITIT_EXECUTOR" in os.environ or int(os.environ.get("SLURM_RESTART_COUNT", 0)) > 0
+
+
+def lock_wait_s() -> float:
+    """How long to wait for a folder's lock, which this job may have held before a requeue."""
+    return _LOST_LOCK_WAIT_S if may_be_requeued() else 0

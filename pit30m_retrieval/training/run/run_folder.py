@@ -10,6 +10,7 @@ from pathlib import Path
 from typing import Any
 
 from pit30m_retrieval.distributed import ranks, slurm
+from pit30m_retrieval.distributed.sharing import on_first_rank
 from pit30m_retrieval.errors import UserError
 from pit30m_retrieval.files import explain_full_disk
 from pit30m_retrieval.files.lock import hold_lock
@@ -24,24 +25,16 @@ from pit30m_retrieval.training.settings import TrainingSettings
 log = logging.getLogger(__name__)
 
 _LOCK_NAME = ".training.lock"
-_LOST_LOCK_WAIT_S = 180  # twice the lease for which NFS keeps the lock of a machine that has died
 
 
 @contextmanager
 def claim_folder(path: Path) -> Iterator[None]:
     """Keep other trainings out. All ranks enter, and the first holds the lock for them."""
     check_results(path, "train")
+    busy = f"another training is at work in {path}; stop it, or choose another output_dir"
     with explain_full_disk(path), ExitStack() as stack:
-        refusal = None
-        if ranks.rank() == 0:
-            busy = f"another training is at work in {path}; stop it, or choose another output_dir"
-            wait_s = _LOST_LOCK_WAIT_S if slurm.may_be_requeued() else 0
-            try:
-                stack.enter_context(hold_lock(path / _LOCK_NAME, busy, wait_s))
-            except UserError as error:
-                refusal = str(error)
-        if refusal := ranks.from_first_rank(refusal):
-            raise UserError(refusal)
+        lock = hold_lock(path / _LOCK_NAME, busy, slurm.lock_wait_s())
+        on_first_rank(lambda: stack.enter_context(lock))
         yield
 
 

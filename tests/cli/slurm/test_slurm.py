@@ -37,6 +37,7 @@ def test_two_steps_of_one_job_keep_apart_and_share_their_work(cluster, quick, ti
     table.write_text("".join(table.read_text().splitlines(keepends=True)[:34]))
     train = ["train", *quick, "model.pooling=netvlad", "model.clusters=4", "output_dir=run"]
     export = ["export", "checkpoint=run/best.ckpt", f"data.path={table}", "loader.batch_size=7"]
+    export += ["refine=lidar", "check_map=false"]
     commands = [[*words, "trainer.num_nodes=2"] for words in (train, [*export, "output_dir=two"])]
 
     cluster.run("salloc", "--no-shell", "--nodes=2", "--ntasks=4", "--cpus-per-task=2")
@@ -56,10 +57,14 @@ def test_two_steps_of_one_job_keep_apart_and_share_their_work(cluster, quick, ti
     assert first == second and len(set(first)) == 2
     assert said.count("Device: cpu, processes: 2, cores for each: 2") == 2
     assert said.count("Stored 33 frames") == 1
+    built = [[*map(int, re.findall(rf"{rank}: geometry (\d+)", said))] for rank in (0, 1)]
+    assert min(map(len, built)) > 10 and sorted(built[0] + built[1]) == list(range(33))
 
     assert run_cli(*export, "output_dir=one").code == 0
     one, two = (np.load(next(Path(run).glob("*/descriptors.npy"))) for run in ("one", "two"))
     np.testing.assert_allclose(one, two, atol=1e-5)
+    one, two = (next(Path(run).rglob("*lidar*.arrow")).read_bytes() for run in ("one", "two"))
+    assert one == two
 
 
 @pytest.mark.skipif(torch.cuda.is_available(), reason="needs GPUs that torch cannot use")
@@ -96,5 +101,7 @@ def test_a_job_is_saved_and_resumed_after_a_requeue_and_at_its_time_limit(cluste
         int(step) for step in re.findall(r"Saved step (\d+)", log)
     }
     assert read_checkpoint(Path("run/0/last.ckpt"))["training"]["state"]["step"] == second + 1
-    assert log.count("Requeued job") == 1 and "Traceback" not in log and "error: job" not in log
+    assert (
+        log.count("Calling checkpoint") == 1 and "Traceback" not in log and "error: job" not in log
+    )
     assert "cores for each: 2" in log
