@@ -49,7 +49,7 @@ def main():
     options = parser.parse_args()
     points = np.fromfile(options.sweep, np.float32).reshape(-1, 4)
     counts = count_points(points)[2]
-    ours_s, ours = timed(lambda: GRID.voxelise(points)[0], options.clock, 5 * options.repeats)
+    ours_s, ours = timed(lambda: GRID(points).numpy(), options.clock, 5 * options.repeats)
     print(f"{len(points):,} points into {GRID.shape}: ours {ours_s * 1e3:.2f} ms")
     baselines = {"NumPy bincount": with_bincount}
     # spconv keeps a fixed number of points in a voxel: first all, then only a detector's usual 5.

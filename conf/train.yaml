@@ -2,6 +2,7 @@
 defaults:
   - _run
   - _metrics
+  - _map@test_map  # the map of test_searches
   - _self_
   - data/_common
   - data: table
@@ -86,6 +87,10 @@ trainer:  # any further setting is an argument of Lightning's Trainer, such as p
   max_steps: null  # replaces max_epochs
   max_minutes: null  # also stop by the clock; the cosine schedule then follows the clock too
   precision: 32-true  # 16-mixed, bf16-mixed, or auto: bf16-mixed where the hardware has it
+  tf32: false  # float32 matrix products on a GPU's tensor cores, in the network's gradient steps
+  benchmark: null  # true lets cuDNN time its convolutions and keep the fastest
+  compile: false  # take the gradient steps through torch.compile
+  sync_batchnorm: false  # batch norm over the batches of all GPUs
   accumulate_grad_batches: 1
   gradient_clip_val: null
   fast_dev_run: false  # or a count: take that many steps, validate a little, and keep nothing

@@ -38,6 +38,8 @@ class Augmentation(Settings, conf="train.augment"):
             return np.ascontiguousarray(image[:, ::-1]) if mirrored else image
         yaw_deg = 180.0 if own.random() < self.any_yaw_share else self.yaw_deg
         turn_deg = shared.uniform(-1, 1) * self.tuple_yaw_deg + own.uniform(-1, 1) * yaw_deg
+        if not (turn_deg or mirrored or self.shift_m):
+            return self._thin(reading, own)
         linear = np.eye(4, dtype=np.float32)
         linear[:3, :3] = rotation_from_yaw(np.radians(turn_deg)) * [1, -1 if mirrored else 1, 1]
         points: np.ndarray = self._thin(reading, own) @ linear.T

@@ -78,23 +78,24 @@ def encode_batches(
     Ranks take whole batches in turn, so their number changes neither the batches nor the result.
     With `views`, a frame's descriptor is that of `ViewPlan.pack`.
     """
-    rows = np.arange(start, len(frames) if stop is None else stop)
-    requests = in_batches(
-        rows, max(loader.batch_size // views.count, 1) if views else loader.batch_size
-    )
-    own = requests[ranks.rank() :: ranks.world_size()]
+    stop = len(frames) if stop is None else stop
+    size = max(loader.batch_size // views.count, 1) if views else loader.batch_size
+    starts = range(start, stop, size)
+    own_starts = starts[ranks.rank() :: ranks.world_size()]
+    own = (FrameRequest(np.arange(at, min(at + size, stop))) for at in own_starts)
     dataset = FrameDataset(frames, encoder, views.source if views else None)
-    loading = make_loader(dataset, [*map(views.request, own)] if views else own, loader)
+    loading = make_loader(dataset, map(views.request, own) if views else own, loader)
     batches = iter(loading) if loading.num_workers else _one_ahead(iter(loading))
     embed = tuned_embed(encoder)
-    with progress(None, label, total=len(rows)) as bar:
-        for _ in range(0, len(requests), ranks.world_size()):
+    with progress(None, label, total=stop - start) as bar:
+        for _ in range(0, len(starts), ranks.world_size()):
             encoded = None
             if (batch := next(batches, None)) is not None:
                 batch.check(loader)
+                ranks.log_device(encoder.device)
                 descriptors = np.empty((0, 0), dtype=np.float32)
                 if batch.readable.any():
-                    descriptors = embed(batch.inputs)
+                    descriptors = embed(batch.to(encoder.device).inputs)
                 encoded = EncodedBatch(batch.rows, batch.readable, descriptors)
                 encoded = views.pack(encoded, batch.positions) if views else encoded
             for gathered in filter(None, ranks.gather(encoded)):
@@ -137,7 +138,7 @@ def frame_sampler(
             batch.check(loader)
             if batch.readable.any():
                 any_readable = True
-                yield batch.inputs.to(encoder.device)
+                yield batch.to(encoder.device).inputs
         if not any_readable:
             raise UserError(f"none of {len(rows)} frames drawn from {frames.source} can be read")
 

@@ -1,7 +1,7 @@
 """Frames as batches of network inputs, read when they are needed."""
 
 import logging
-import os
+import math
 from collections.abc import Iterable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
@@ -15,18 +15,22 @@ from torch.utils.data import DataLoader, Dataset
 
 from pit30m_retrieval.datamodules.augment import Augmentation
 from pit30m_retrieval.datamodules.views.source import View, ViewSource
+from pit30m_retrieval.distributed.workers import cores_per_rank, leave_signals_to_parent
 from pit30m_retrieval.errors import UserError
 from pit30m_retrieval.frames.loading import UnreadableFrameError, load_reading
 from pit30m_retrieval.frames.sensors.blank import why_blank
 from pit30m_retrieval.frames.storage.access import URL_PATTERN, fetching_ahead
 from pit30m_retrieval.frames.table import FrameTable
 from pit30m_retrieval.models.encoder import Encoder, UnusableReadingError
+from pit30m_retrieval.models.preprocessing.bev import SparseGrids
 from pit30m_retrieval.settings import FROM_CONF, Settings
 
 log = logging.getLogger(__name__)
 
 _MAX_AUTOMATIC_WORKERS = 8
 _MIN_REMOTE_WORKERS = 2  # waiting takes no core, and the next batches arrive meanwhile
+
+Packed = torch.Tensor | SparseGrids  # network inputs, in the form in which they travel
 
 
 class LoaderSettings(Settings, conf="_run.loader"):
@@ -40,8 +44,7 @@ class LoaderSettings(Settings, conf="_run.loader"):
         """By default, one for each core that the network on a CPU would leave over."""
         if self.workers is not None:
             return self.workers
-        cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-        share = (cores or 1) // int(os.environ.get("LOCAL_WORLD_SIZE", 1))
+        share = cores_per_rank()
         spare = share - 1 if torch.cuda.is_available() else share // 4
         return min(max(spare, 0), _MAX_AUTOMATIC_WORKERS)
 
@@ -66,17 +69,24 @@ class FrameBatch:
     rows: np.ndarray  # (N,) into the dataset's table
     frames: FrameTable  # these rows, with float64 positions and all metadata
     readable: np.ndarray  # (N,) mask
-    inputs: torch.Tensor  # one for each readable frame
+    packed: Packed  # one input for each readable frame
     problems: list[str]  # one for each of the others
     positions: np.ndarray  # (N, 3) from where each was seen, which a synthetic view moves
     is_plain: np.ndarray  # (N,) mask of those that are no synthetic view
     refusal: str | None = None  # a problem that is no frame's fault, so that skipping cannot help
 
-    def to(self, device: torch.device, non_blocking: bool = False) -> "FrameBatch":
-        return replace(self, inputs=self.inputs.to(device, non_blocking=non_blocking))
+    @property
+    def inputs(self) -> torch.Tensor:
+        """Sparse grids are built anew at each use, on the device that the batch is on."""
+        return self.packed.to_dense()
+
+    def to(self, device: torch.device, non_blocking: bool = True) -> "FrameBatch":
+        """Only a copy back to the host has to be waited for."""
+        non_blocking &= torch.device(device).type != "cpu"
+        return replace(self, packed=self.packed.to(device, non_blocking=non_blocking))
 
     def pin_memory(self) -> "FrameBatch":
-        return replace(self, inputs=self.inputs.pin_memory())
+        return replace(self, packed=self.packed.pin_memory())
 
     def check(self, settings: LoaderSettings) -> None:
         """Stop at an unreadable frame, or report that it is skipped."""
@@ -98,10 +108,13 @@ class FrameDataset(Dataset[FrameBatch]):
         augmentation: Augmentation | ViewSource | None = None,
     ) -> None:
         frames.require_sensor(encoder.sensor)
-        # Arrow joins all of a column's chunks for each `take`, however few rows it is for.
-        self.frames = replace(frames, columns=frames.columns.combine_chunks())
+        self.frames = frames.in_one_piece()
         self.sensor = encoder.sensor
-        self.preprocess = encoder.preprocess
+        self.preprocess = getattr(encoder.preprocess, "sparse", encoder.preprocess)
+        self.at_least = getattr(encoder.preprocess, "at_least", None)
+        if self.at_least and isinstance(augmentation, Augmentation):
+            kept = 1 - augmentation.crop_share
+            self.at_least = tuple(math.ceil(side / kept) for side in self.at_least)
         self.augmentation = augmentation
         self.downloads = LoaderSettings().downloads
 
@@ -117,7 +130,7 @@ class FrameDataset(Dataset[FrameBatch]):
         seeds = [(-1, -1)] * len(frames) if request.seeds is None else request.seeds.tolist()
         cells, positions = frames.columns.to_pylist(), frames.xyz
         is_plain = np.ones(len(frames), dtype=bool)
-        results: list[torch.Tensor | str] = []
+        results: list[Packed | str] = []
         try:
             with fetching_ahead((frame[self.sensor] for frame in cells), self.downloads):
                 for at, (row, frame) in enumerate(zip(request.rows.tolist(), cells, strict=True)):
@@ -128,12 +141,11 @@ class FrameDataset(Dataset[FrameBatch]):
         except UserError as error:
             none, empty = np.zeros(len(frames), dtype=bool), torch.empty(0)
             return FrameBatch(request.rows, frames, none, empty, [], positions, none, str(error))
-        inputs = [result for result in results if isinstance(result, torch.Tensor)]
         return FrameBatch(
             rows=request.rows,
             frames=frames,
-            readable=np.array([isinstance(result, torch.Tensor) for result in results]),
-            inputs=torch.stack(inputs) if inputs else torch.empty(0),
+            readable=np.array([not isinstance(result, str) for result in results]),
+            packed=_stack([result for result in results if not isinstance(result, str)]),
             problems=[result for result in results if isinstance(result, str)],
             positions=positions,
             is_plain=is_plain,
@@ -141,12 +153,15 @@ class FrameDataset(Dataset[FrameBatch]):
 
     def _load(
         self, row: int, frame: dict[str, Any], seeds: Sequence[int]
-    ) -> tuple[torch.Tensor | str, View | None]:
+    ) -> tuple[Packed | str, View | None]:
         # A problem travels as text: raised in a worker, it would arrive as a traceback.
         change = self.augmentation if seeds[1] >= 0 else None
         try:
             views = change if isinstance(change, ViewSource) else None
-            reading = views.plain(row).reading if views else load_reading(frame, self.sensor)
+            if views:
+                reading = views.plain(row).reading
+            else:
+                reading = load_reading(frame, self.sensor, self.at_least)
             if self.sensor == "image" and (problem := why_blank(frame, reading)):
                 return _Blank(problem), None
             if views:
@@ -163,6 +178,12 @@ class FrameDataset(Dataset[FrameBatch]):
             return str(error), None
 
 
+def _stack(inputs: list[Any]) -> Packed:
+    if not inputs:
+        return torch.empty(0)
+    return SparseGrids.join(inputs) if isinstance(inputs[0], SparseGrids) else torch.stack(inputs)
+
+
 def make_loader(
     dataset: FrameDataset, requests: Iterable[FrameRequest], settings: LoaderSettings
 ) -> DataLoader[FrameBatch]:
@@ -175,6 +196,7 @@ def make_loader(
         sampler=requests,
         batch_size=None,
         num_workers=workers,
+        worker_init_fn=leave_signals_to_parent,
         pin_memory=torch.cuda.is_available(),
         generator=torch.Generator(),  # starting a loader must not disturb the global seed
     )

@@ -10,6 +10,7 @@ from torch import nn
 
 from pit30m_retrieval.errors import UserError
 from pit30m_retrieval.frames.table import Sensor
+from pit30m_retrieval.models.reduction import REDUCTION, add_reduction
 from pit30m_retrieval.settings import import_choice
 
 # A reading (an RGB image, or points as x, y, z, intensity) to a network input of fixed shape.
@@ -20,6 +21,11 @@ SampleFrames = Callable[[int], Iterator[torch.Tensor]]
 
 class UnusableReadingError(UserError):
     """A reading that holds too little to describe. The caller adds the file's name."""
+
+
+def upload(values: np.ndarray | torch.Tensor, device: torch.device) -> torch.Tensor:
+    """Host values on the device. A plain `.to` would wait for all the work that it has queued."""
+    return torch.as_tensor(values).to(device, non_blocking=device.type != "cpu")
 
 
 class Encoder(nn.Module):
@@ -84,10 +90,13 @@ def build_encoder(spec: Mapping[str, Any]) -> Encoder:
     settings = dict(spec)
     kind = settings.pop("encoder", None)
     name = settings.pop("name", kind)
+    sizes = settings.pop(REDUCTION, None)
     module = _module_of(kind)
     parsed = module.EncoderSettings.parse(settings, "model")
     encoder: Encoder = module.build(parsed)
     encoder.spec = {"name": name, "encoder": kind, **parsed.model_dump(mode="json")}
+    if sizes:
+        add_reduction(encoder, sizes)
     return encoder
 
 

@@ -3,7 +3,7 @@
 import inspect
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
-from functools import partial
+from functools import cached_property, partial
 from typing import Any, ClassVar, Literal, cast
 
 import numpy as np
@@ -12,6 +12,7 @@ import torch
 from pit30m_retrieval.datamodules.stream import FrameBatch
 from pit30m_retrieval.datamodules.tuples import TupleSource
 from pit30m_retrieval.errors import UserError
+from pit30m_retrieval.models.encoder import upload
 from pit30m_retrieval.settings import Settings, import_choice
 from pit30m_retrieval.targets import TARGET, find, instantiate, is_dotted
 
@@ -34,6 +35,7 @@ class Tuples:
     rows: np.ndarray | None = None  # (T * M,) of the training frames
     positions: np.ndarray | None = None  # (T * M, 3) float64, from where each was seen
     is_plain: np.ndarray | None = None  # (T * M,) mask of those that are no synthetic view
+    host_masks: tuple[np.ndarray, np.ndarray] | None = None  # both masks, to read without waiting
 
     @property
     def anchors(self) -> torch.Tensor:
@@ -53,11 +55,26 @@ class Tuples:
         choose = torch.amin if choice == "closest" else torch.amax
         return choose(distance(self.anchors, self.positives, kind), dim=1, keepdim=True)
 
+    @cached_property
+    def usable(self) -> torch.Tensor:
+        """(U,) indices of the frames with a positive and a negative."""
+        return upload(self._usable_and_positives[0], self.descriptors.device)
+
     def in_batch(self) -> tuple[torch.Tensor, torch.Tensor, torch.Tensor]:
-        """Cosines and both masks, (U, T * M), of the frames with a positive and a negative."""
-        usable = self.is_positive.any(dim=1) & self.is_negative.any(dim=1)
-        flat = self.descriptors.flatten(0, 1)
+        """Cosines and both masks, (U, T * M), of the usable frames."""
+        flat, usable = self.descriptors.flatten(0, 1), self.usable
         return flat[usable] @ flat.T, self.is_positive[usable], self.is_negative[usable]
+
+    def positive_pairs(self) -> torch.Tensor:
+        """(2, P) rows and columns of the positives in `in_batch`."""
+        return upload(np.array(self._usable_and_positives[1].nonzero()), self.descriptors.device)
+
+    @cached_property
+    def _usable_and_positives(self) -> tuple[np.ndarray, np.ndarray]:
+        on_device = (self.is_positive, self.is_negative)
+        is_positive, is_negative = self.host_masks or [mask.cpu().numpy() for mask in on_device]
+        usable = np.flatnonzero(is_positive.any(axis=1) & is_negative.any(axis=1))
+        return usable, is_positive[usable]
 
     def all_distances(self, kind: Distance) -> torch.Tensor:
         """(T * M, T * M), from dot products, so that no (T * M, T * M, D) array is formed."""
@@ -87,11 +104,12 @@ def pair_up(
         descriptors.unflatten(0, (-1, source.tuple_size)),
         source.rules.positives,
         source.rules.negatives,
-        torch.from_numpy(is_positive).to(descriptors.device),
-        torch.from_numpy(is_negative).to(descriptors.device),
+        upload(is_positive, descriptors.device),
+        upload(is_negative, descriptors.device),
         rows,
         positions,
         batch.is_plain[kept],
+        (is_positive, is_negative),
     )
 
 

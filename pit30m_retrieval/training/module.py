@@ -1,7 +1,8 @@
 """The LightningModule. It runs under our `train`, and under a user's own Trainer."""
 
 import copy
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from dataclasses import asdict
 from pathlib import Path
 from typing import Any
@@ -15,7 +16,7 @@ from pit30m_retrieval.datamodules.stream import FrameBatch
 from pit30m_retrieval.datamodules.tuples import TupleSource
 from pit30m_retrieval.distributed import ranks
 from pit30m_retrieval.models.checkpoint import LIGHTNING_KEY, heading
-from pit30m_retrieval.models.encoder import Encoder, SampleFrames
+from pit30m_retrieval.models.encoder import Encoder, SampleFrames, upload
 from pit30m_retrieval.training.health import batch_statistics
 from pit30m_retrieval.training.loss import Tuples, mean_or_zero, pair_up
 from pit30m_retrieval.training.schedule import (
@@ -26,6 +27,8 @@ from pit30m_retrieval.training.schedule import (
 )
 from pit30m_retrieval.training.settings import TrainingSettings
 from pit30m_retrieval.training.validation import Validator
+
+_SPARE_FRAMES = 8  # a few, in case some cannot be read
 
 
 class RetrievalModule(LightningModule):
@@ -53,6 +56,7 @@ class RetrievalModule(LightningModule):
         self.scratch: Path | None = None  # for validation's map; by default the Trainer's folder
         self.supervised = False  # by `train`, which writes the logs and keeps the best weights
         self._validated = (encoder,)  # in a tuple, or torch would train and save the copy too
+        self._compiled: Callable[[torch.Tensor], torch.Tensor] | None = None
         self._base_rates: list[float] = []
         self._saved_scheduler: dict[str, Any] | None = None
 
@@ -103,6 +107,8 @@ class RetrievalModule(LightningModule):
             self.encoder.fit_finish(self.sample)
 
     def on_train_start(self) -> None:
+        if self.settings.trainer.compile:  # a function, so that the weights keep their names
+            self._compiled = torch.compile(self.forward)
         if self.scheduler and self._saved_scheduler:
             self.scheduler.load_state_dict(self._saved_scheduler)
         self._set_learning_rate()
@@ -115,6 +121,13 @@ class RetrievalModule(LightningModule):
         named = {f"train/{name}": value for name, value in logged.items()}
         self.log_dict(named, logger=self._to_loggers, batch_size=len(batch.rows))
         return {"loss": loss, "statistics": statistics}
+
+    def backward(self, loss: torch.Tensor, *arguments: Any, **options: Any) -> None:
+        with _tf32(self.settings.trainer.tf32):
+            super().backward(loss, *arguments, **options)
+
+    def on_train_end(self) -> None:
+        self._compiled = None  # it cannot be pickled
 
     def on_train_batch_end(self, *_: Any) -> None:
         self._set_learning_rate()
@@ -196,13 +209,31 @@ class RetrievalModule(LightningModule):
         if not in_whole_tuple.any():
             # Other ranks wait for a gradient of every parameter.
             zero = torch.stack([parameter.sum() * 0 for parameter in self.parameters()]).sum()
-            return zero, {"active_share": torch.tensor(0.0)}
-        inputs = batch.inputs[in_whole_tuple[batch.readable]] if batch.problems else batch.inputs
-        descriptors = self(inputs)
+            if any(isinstance(layer, torch.nn.SyncBatchNorm) for layer in self.modules()):
+                zero = zero + self(next(self.sample(_SPARE_FRAMES))).sum() * 0  # and at each norm
+            return zero, {"active_share": torch.zeros_like(zero)}
+        inputs = batch.inputs
+        if batch.problems:
+            inputs = inputs[upload(np.flatnonzero(in_whole_tuple[batch.readable]), inputs.device)]
+        with _tf32(self.settings.trainer.tf32):  # a loss tells close distances apart, so not there
+            descriptors = (self._compiled or self)(inputs)
         with torch.autocast(self.device.type, enabled=False):
             tuples = pair_up(self.source, descriptors, batch, in_whole_tuple)
             terms = self.loss(tuples).reshape(-1)
             return mean_or_zero(terms), batch_statistics(tuples, terms)
+
+
+@contextmanager
+def _tf32(wanted: bool) -> Iterator[None]:
+    if not wanted:  # what the user has told torch then stands
+        yield
+        return
+    matmul = torch.backends.cuda.matmul
+    before, matmul.fp32_precision = matmul.fp32_precision, "tf32"
+    try:
+        yield
+    finally:
+        matmul.fp32_precision = before
 
 
 def _learned(part: object) -> list[torch.nn.Parameter]:

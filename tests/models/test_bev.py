@@ -42,7 +42,7 @@ def by_histogram(grid, points):
 def test_voxels_hold_the_mean_intensity(seed, count):
     grid, points = BevGrid(**SMALL), sweep(seed, [5, 3, 1.5], count)
     voxels, occupied_columns = grid.voxelise(points)
-    np.testing.assert_allclose(voxels, by_histogram(grid, points), atol=1e-6)
+    np.testing.assert_allclose(voxels.to_dense()[0], by_histogram(grid, points), atol=1e-6)
     assert occupied_columns == by_histogram(grid, points).any(axis=0).sum()
 
 
@@ -69,7 +69,7 @@ def test_the_grids_of_the_paper(grid, shape, reach):
 )
 def test_a_cell_includes_its_lower_bounds_only(point, voxels):
     grid, _ = BevGrid(**SMALL).voxelise(np.array([[*point, 0.5]]))
-    assert np.argwhere(grid).tolist() == voxels
+    assert grid.to_dense()[0].nonzero().tolist() == voxels
 
 
 def test_a_second_call_leaves_the_first_result_alone():

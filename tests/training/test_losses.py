@@ -119,8 +119,19 @@ def test_a_collapse_is_reported_once(descriptors, warnings, caplog):
 
 
 def test_a_loss_that_is_not_finite_stops_the_run():
+    monitor = HealthMonitor()
+    for step, loss in enumerate([1.0, math.nan, math.nan], start=6):
+        monitor.add(step, {"loss": torch.tensor(loss)})
     with pytest.raises(UserError, match="not finite at step 7"):
-        HealthMonitor().add(7, {"loss": torch.tensor(math.nan)})
+        monitor.read()
+
+
+def test_inactive_batches_are_counted_once():
+    monitor = HealthMonitor()
+    for share in (0.0, 0.5, 0.0):
+        monitor.add(0, {"loss": torch.tensor(share), "active_share": torch.tensor(share)})
+    assert [monitor.read(), monitor.read()] == [2, 0]
+    assert monitor.drain()["loss"] == pytest.approx(0.5 / 3)
 
 
 def at_angles(*degrees):

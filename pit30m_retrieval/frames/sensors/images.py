@@ -103,6 +103,8 @@ def decode_reduced(content: bytes, at_least: tuple[int, int] | None) -> tuple[np
                 reduction = round(stored_width / draft[1][2])
         if orientation in _EXIF_TURNS:
             ImageOps.exif_transpose(image, in_place=True)
+        elif (pixels := _decode_plain_webp(image, content)) is not None:
+            return pixels, orientation, reduction
         if image.mode in _DEEP_GREY_MODES:
             deep = np.asarray(image)
             if image.mode == "I":  # how Pillow holds a 16-bit PGM
@@ -116,6 +118,17 @@ def decode_reduced(content: bytes, at_least: tuple[int, int] | None) -> tuple[np
         raise UserError(f"it is not an image in one of {', '.join(FORMATS)}, HEIC") from error
     except _DAMAGE_ERRORS as error:
         raise UserError(error_reason(error)) from error
+
+
+def _decode_plain_webp(image: Image.Image, content: bytes) -> np.ndarray | None:
+    """Pillow's pixels, without its four copies of them. A damaged file is left for it to name."""
+    if image.format != "WEBP" or image.mode != "RGB" or getattr(image, "is_animated", False):
+        return None
+    import cv2
+
+    flags = cv2.IMREAD_COLOR | cv2.IMREAD_IGNORE_ORIENTATION
+    pixels = cv2.imdecode(np.frombuffer(content, np.uint8), flags)
+    return None if pixels is None else cv2.cvtColor(pixels, cv2.COLOR_BGR2RGB, pixels)
 
 
 def exif_turn(orientation: int) -> tuple[bool, bool, bool]:

@@ -11,6 +11,7 @@ from pit30m_retrieval.frames.storage.access import error_reason, read_bounded
 from pit30m_retrieval.frames.storage.npy import read_npz
 
 _LZ4_MAGIC = b"\x04\x22\x4d\x18"
+_USUAL_GROWTH = 4  # at most: LZ4 finds little to repeat in floats
 _POINTS = "points_H_sensor"  # `points` is in the log's frame, up to kilometres from the sensor
 
 
@@ -18,7 +19,7 @@ def parse_pit30m(content: bytes) -> np.ndarray:
     """(N, 4) float32 in the sensor's frame, with intensity in 0-1."""
     if content.startswith(_LZ4_MAGIC):
         try:
-            content = read_bounded(lz4.frame.open(io.BytesIO(content)), limits.MAX_FRAME_BYTES)
+            content = _unpack(content)
         except (RuntimeError, EOFError) as error:
             raise UserError(
                 f"its LZ4 frame is damaged or cut short ({error_reason(error)})"
@@ -34,3 +35,13 @@ def parse_pit30m(content: bytes) -> np.ndarray:
     points[:, :3] = xyz
     points[:, 3] = intensity.ravel().astype(np.float32) / 255
     return points
+
+
+def _unpack(content: bytes) -> bytes:
+    """One call is many times as fast as LZ4's file object, which is left for the unusual."""
+    unpacker = lz4.frame.LZ4FrameDecompressor()
+    room = min(_USUAL_GROWTH * len(content), limits.MAX_FRAME_BYTES)
+    unpacked: bytes = unpacker.decompress(content, room)
+    if unpacker.eof and not unpacker.unused_data:
+        return unpacked
+    return read_bounded(lz4.frame.open(io.BytesIO(content)), limits.MAX_FRAME_BYTES)

@@ -21,6 +21,7 @@ _TOLERANCE = 1e-3  # on the distance between two descriptors of unit length
 _NO_ONNX_FORM = {
     "vlad": "its SIFT features come from OpenCV, and their number varies",
     "densevlad": "it selects a varying number of SIFT features in each image",
+    "orb_bow": "its ORB features come from OpenCV",
     "sparse_voxel": "ONNX has no sparse convolution",
 }
 

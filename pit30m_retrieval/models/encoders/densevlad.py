@@ -7,7 +7,7 @@ from pydantic import Field, PositiveInt, model_validator
 
 from pit30m_retrieval.models.families.bag_of_features import SiftVlad, VladSettings
 from pit30m_retrieval.models.layers.dense_sift import dense_sift
-from pit30m_retrieval.models.preprocessing.images import ImageSize, ResizeImage
+from pit30m_retrieval.models.preprocessing.images import ImageSize, ReducedDecoding, ResizeImage
 from pit30m_retrieval.settings import FROM_CONF
 
 _LUMA = (0.299, 0.587, 0.114)
@@ -15,6 +15,7 @@ _LUMA = (0.299, 0.587, 0.114)
 
 class EncoderSettings(VladSettings, conf="model/densevlad"):
     image_size: ImageSize
+    reduced_decoding: ReducedDecoding = None
     bins_px: Annotated[tuple[PositiveInt, ...], Field(min_length=1)] = FROM_CONF
     stride_px: PositiveInt = FROM_CONF
 
@@ -30,7 +31,7 @@ class DenseVlad(SiftVlad):
 
     def __init__(self, settings: EncoderSettings) -> None:
         super().__init__(settings)
-        self.preprocess = ResizeImage(*settings.image_size)
+        self.preprocess = ResizeImage(*settings.image_size, settings.reduced_decoding)
 
     def sift(self, frame: torch.Tensor) -> torch.Tensor:
         grey = torch.tensordot(frame.new_tensor(_LUMA) / 255, frame, dims=1)

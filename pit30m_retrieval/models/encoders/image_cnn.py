@@ -3,11 +3,17 @@
 import torch
 
 from pit30m_retrieval.models.families.cnn import CnnEncoder, CnnSettings
-from pit30m_retrieval.models.preprocessing.images import ImageSize, ResizeImage, standardise
+from pit30m_retrieval.models.preprocessing.images import (
+    ImageSize,
+    ReducedDecoding,
+    ResizeImage,
+    standardise,
+)
 
 
 class EncoderSettings(CnnSettings):
     image_size: ImageSize
+    reduced_decoding: ReducedDecoding = None
 
 
 class ImageCnn(CnnEncoder):
@@ -15,7 +21,7 @@ class ImageCnn(CnnEncoder):
 
     def __init__(self, settings: EncoderSettings) -> None:
         super().__init__(settings, input_channels=3)
-        self.preprocess = ResizeImage(*settings.image_size)
+        self.preprocess = ResizeImage(*settings.image_size, settings.reduced_decoding)
 
     def local_features(self, inputs: torch.Tensor) -> torch.Tensor:
         images = standardise(inputs, self.backbone.pixel_mean, self.backbone.pixel_std)

@@ -10,6 +10,7 @@ from pit30m_retrieval.errors import UserError
 from pit30m_retrieval.models.encoder import Encoder
 from pit30m_retrieval.models.preprocessing.images import (
     ImageSize,
+    ReducedDecoding,
     ResizeImage,
     standardise,
 )
@@ -24,6 +25,7 @@ class EncoderSettings(Settings, conf="model/module"):
     network: dict[str, Any]
     sensor: Literal["image", "lidar"] = FROM_CONF
     image_size: ImageSize = FROM_CONF
+    reduced_decoding: ReducedDecoding = FROM_CONF
     pixel_mean: tuple[float, float, float] = FROM_CONF
     pixel_std: tuple[float, float, float] = FROM_CONF
     points: PointSet = PointSet()
@@ -34,8 +36,8 @@ class UserModule(Encoder):
         super().__init__()
         self.settings = settings
         self.sensor = settings.sensor
-        reads_images = settings.sensor == "image"
-        self.preprocess = ResizeImage(*settings.image_size) if reads_images else settings.points
+        resize = ResizeImage(*settings.image_size, settings.reduced_decoding)
+        self.preprocess = resize if settings.sensor == "image" else settings.points
         self.network = instantiate(settings.network, "model.network")
         if not isinstance(self.network, nn.Module):
             raise UserError("model.network._target_ must name something that returns an nn.Module")

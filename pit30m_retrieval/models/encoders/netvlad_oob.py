@@ -11,7 +11,7 @@ from pit30m_retrieval.models.layers.backbones.catalogue import Vgg16
 from pit30m_retrieval.models.layers.pooling import NetVlad
 from pit30m_retrieval.models.layers.published_netvlad import read_published
 from pit30m_retrieval.models.layers.whitening import Whitening
-from pit30m_retrieval.models.preprocessing.images import ImageSize, ResizeImage
+from pit30m_retrieval.models.preprocessing.images import ImageSize, ReducedDecoding, ResizeImage
 from pit30m_retrieval.settings import FROM_CONF, Settings
 
 _CLUSTERS = 64
@@ -22,6 +22,7 @@ _CONV5_1 = "features.24"
 class EncoderSettings(Settings, conf="model/netvlad_oob"):
     weights: str
     image_size: ImageSize
+    reduced_decoding: ReducedDecoding = None
     fine_tune: bool = FROM_CONF
 
 
@@ -32,7 +33,7 @@ class PublishedNetVladEncoder(Encoder):
     def __init__(self, settings: EncoderSettings) -> None:
         super().__init__()
         self.settings = settings
-        self.preprocess = ResizeImage(*settings.image_size)
+        self.preprocess = ResizeImage(*settings.image_size, settings.reduced_decoding)
         self.register_buffer("pixel_mean", torch.zeros(3))
         self.backbone = Vgg16(input_channels=3, stages=4)
         self.pooling = NetVlad(self.backbone.channels, _CLUSTERS)

@@ -11,7 +11,7 @@ from torch.nn import functional
 from pit30m_retrieval.errors import UserError
 from pit30m_retrieval.models.encoder import Encoder
 from pit30m_retrieval.models.layers.pooling import GeM, in_float32
-from pit30m_retrieval.models.layers.sparse_layers import load_spconv
+from pit30m_retrieval.models.layers.sparse_layers import load_spconv, require_build_for
 from pit30m_retrieval.models.preprocessing.point_sets import PointSet
 from pit30m_retrieval.settings import FROM_CONF, Settings
 
@@ -80,6 +80,7 @@ class SparseVoxel(Encoder):
 
     @in_float32
     def forward(self, points: torch.Tensor) -> torch.Tensor:
+        require_build_for(points.device)
         lower = self.lower(self._voxelise(points))
         top = self.top(lower)
         features = self.up(top.replace_feature(self.from_top(top.features))).features

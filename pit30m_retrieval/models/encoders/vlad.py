@@ -8,6 +8,7 @@ import torch
 from pydantic import PositiveInt
 
 from pit30m_retrieval.models.families.bag_of_features import SIFT_SIZE, SiftVlad, VladSettings
+from pit30m_retrieval.models.preprocessing.grey import grey_within
 from pit30m_retrieval.settings import FROM_CONF
 
 # A quarter of OpenCV's default, so that fog and dusk leave keypoints too.
@@ -27,10 +28,7 @@ class DetectSift:
     keypoints: int
 
     def __call__(self, image: np.ndarray) -> torch.Tensor:
-        grey = cv2.cvtColor(image, cv2.COLOR_RGB2GRAY)
-        if (scale := self.longest_side / max(grey.shape)) < 1:
-            size = [max(round(side * scale), 1) for side in grey.shape[::-1]]
-            grey = cv2.resize(grey, size, interpolation=cv2.INTER_AREA)
+        grey = grey_within(image, self.longest_side)
         detector = cv2.SIFT.create(self.keypoints, contrastThreshold=_CONTRAST_THRESHOLD)
         _, found = detector.detectAndCompute(grey, None)
         padded = np.zeros((self.keypoints, SIFT_SIZE), dtype=np.uint8)

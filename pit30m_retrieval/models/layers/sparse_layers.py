@@ -9,7 +9,7 @@ from typing import Any
 
 import torch
 
-from pit30m_retrieval.errors import import_extra
+from pit30m_retrieval.errors import UserError, import_extra
 
 
 @cache
@@ -29,6 +29,15 @@ def load_spconv() -> ModuleType:
     if not torch.cuda.is_available():
         operations.get_current_stream = lambda: 0
     return spconv
+
+
+def require_build_for(device: torch.device) -> None:
+    if device.type != "cpu" and import_extra("spconv.cppconstants", "sparse").CPU_ONLY_BUILD:
+        raise UserError(
+            f"the installed spconv is its CPU build, which cannot run on {device}; replace it with "
+            "the build for your CUDA (`pip uninstall spconv cumm`, then such as `pip install "
+            "spconv-cu126`), or use trainer.accelerator=cpu"
+        )
 
 
 def _one_thread_on_cpu(operation: Callable[..., Any]) -> Callable[..., Any]:

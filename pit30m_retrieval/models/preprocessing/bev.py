@@ -1,6 +1,8 @@
 """The bird's-eye view: a sweep as an image whose channels are height slices."""
 
 import warnings
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 from typing import Literal, Self
 
 import numba
@@ -14,6 +16,43 @@ from pit30m_retrieval.settings import FROM_CONF, Settings
 
 MAX_VOXELS = 2**28
 _FEW_COLUMNS = 40
+
+
+@dataclass(frozen=True)
+class SparseGrids:
+    """The occupied voxels of a batch of grids, which are about one in a hundred."""
+
+    shape: tuple[int, int, int]  # of each grid
+    counts: list[int]  # of each grid's voxels
+    voxels: torch.Tensor  # (V,) int32 places within their grid, counted with the slices last
+    values: torch.Tensor  # (V,) float32
+
+    @staticmethod
+    def join(parts: Sequence["SparseGrids"]) -> "SparseGrids":
+        return SparseGrids(
+            parts[0].shape,
+            [count for part in parts for count in part.counts],
+            torch.cat([part.voxels for part in parts]),
+            torch.cat([part.values for part in parts]),
+        )
+
+    def to(self, device: torch.device, non_blocking: bool = False) -> "SparseGrids":
+        voxels, values = (
+            part.to(device, non_blocking=non_blocking) for part in (self.voxels, self.values)
+        )
+        return replace(self, voxels=voxels, values=values)
+
+    def pin_memory(self) -> "SparseGrids":
+        return replace(self, voxels=self.voxels.pin_memory(), values=self.values.pin_memory())
+
+    def to_dense(self) -> torch.Tensor:
+        """(B, slices, rows, columns) on their device, channels last as convolutions prefer."""
+        slices, rows, columns = self.shape
+        grids = self.values.new_zeros(len(self.counts), rows * columns * slices)
+        parts = self.voxels.long().split(self.counts), self.values.split(self.counts)
+        for grid, voxels, values in zip(grids, *parts, strict=True):
+            grid.scatter_(0, voxels, values)
+        return grids.view(-1, rows, columns, slices).permute(0, 3, 1, 2)
 
 
 class BevGrid(Settings, conf="model/bev_resnet50.grid"):
@@ -42,25 +81,27 @@ class BevGrid(Settings, conf="model/bev_resnet50.grid"):
         rows, columns = (round(side * self.pixels_per_m) for side in (self.length_m, self.width_m))
         return self.slices, rows, columns
 
-    def voxelise(self, points: np.ndarray) -> tuple[np.ndarray, int]:
-        """Each voxel's mean intensity, shaped as `shape`, and the number of occupied columns.
+    def voxelise(self, points: np.ndarray) -> tuple[SparseGrids, int]:
+        """The occupied voxels with their mean intensity, and the number of occupied columns.
 
         A sweep without intensity would leave the grid blank, so it gives occupancy.
         """
-        slices, rows, columns = self.shape
-        # Slices last: a column's voxels then share a cache line, and convolutions prefer it.
-        grid = np.zeros((rows, columns, slices), dtype=np.float32)
-        occupied_columns = _fill(
+        voxels, values, occupied_columns = _occupied_voxels(
             np.ascontiguousarray(points, dtype=np.float32),
-            grid,
+            self.shape,
             self.pixels_per_m,
             self.z_min_m,
-            slices / (self.z_max_m - self.z_min_m),
+            self.slices / (self.z_max_m - self.z_min_m),
             self.value == "intensity",
         )
-        return grid.transpose(2, 0, 1), occupied_columns
+        tensors = map(torch.from_numpy, (voxels, values))
+        return SparseGrids(self.shape, [len(voxels)], *tensors), occupied_columns
 
     def __call__(self, points: np.ndarray) -> torch.Tensor:
+        return self.sparse(points).to_dense()[0]
+
+    def sparse(self, points: np.ndarray) -> SparseGrids:
+        """What a loader sends, so that the grid is built where the network runs."""
         grid, occupied_columns = self.voxelise(points)
         if occupied_columns == 0:
             raise UnusableReadingError(
@@ -79,7 +120,7 @@ class BevGrid(Settings, conf="model/bev_resnet50.grid"):
                 f"{self.length_m:g} m long; check that its points are in metres (not normalised)",
                 stacklevel=1,
             )
-        return torch.from_numpy(grid)
+        return grid
 
     def _looks_normalised(self, points: np.ndarray, occupied_columns: int) -> bool:
         """In a fine grid, a normalised cloud fills too many pixels to be found by their count."""
@@ -90,23 +131,22 @@ class BevGrid(Settings, conf="model/bev_resnet50.grid"):
 
 
 @numba.njit(cache=True, nogil=True)
-def _fill(
+def _occupied_voxels(
     points: np.ndarray,
-    grid: np.ndarray,
+    shape: tuple[int, int, int],
     pixels_per_m: float,
     z_min_m: float,
     slices_per_m: float,
     use_intensity: bool,
-) -> int:
-    rows, columns, slices = grid.shape
-    values = grid.reshape(-1)
-    # Until the last loop, a voxel holds its slot in the short lists below. That spares a second
-    # grid for the counts, whose zeroing would cost more than all the points do.
-    slot_of = values.view(np.int32)
+) -> tuple[np.ndarray, np.ndarray, int]:
+    slices, rows, columns = shape
+    # A pixel names its pillar, and a pillar its voxels' slots in the short lists; 0 is none.
+    # Zeroing a whole grid of slots would cost more than all the points do.
+    pillar_of = np.zeros(rows * columns, np.int32)
+    slot_of = np.empty((min(len(points), rows * columns) + 1, slices), np.int32)
     voxels = np.empty(len(points) + 1, np.int32)
     totals = np.empty((len(points) + 1, 2), np.float32)
-    seen_columns = np.zeros(rows * columns, np.bool_)
-    used = 0
+    pillars = used = 0
     any_intensity = False
     for point in range(len(points)):
         row = points[point, 0] * pixels_per_m + rows / 2
@@ -115,18 +155,20 @@ def _fill(
         if not (0 <= row < rows and 0 <= column < columns and 0 <= level < slices):
             continue
         pixel = int(row) * columns + int(column)
-        voxel = pixel * slices + int(level)
-        slot = slot_of[voxel]
+        pillar = pillar_of[pixel]
+        if pillar == 0:
+            pillars += 1
+            pillar = pillar_of[pixel] = pillars
+            slot_of[pillar] = 0
+        slot = slot_of[pillar, int(level)]
         if slot == 0:
             used += 1
-            slot = slot_of[voxel] = used
-            voxels[slot] = voxel
+            slot = slot_of[pillar, int(level)] = used
+            voxels[slot] = pixel * slices + int(level)
             totals[slot, 0] = totals[slot, 1] = 0
-            seen_columns[pixel] = True
         totals[slot, 0] += points[point, 3]
         totals[slot, 1] += 1
         any_intensity |= points[point, 3] != 0
-    for slot in range(1, used + 1):
-        mean = totals[slot, 0] / totals[slot, 1]
-        values[voxels[slot]] = mean if use_intensity and any_intensity else 1.0
-    return int(np.count_nonzero(seen_columns))
+    means = totals[1 : used + 1, 0] / totals[1 : used + 1, 1]
+    values = means if use_intensity and any_intensity else np.ones_like(means)
+    return voxels[1 : used + 1].copy(), values, pillars

@@ -15,7 +15,7 @@ class BatchHard(Loss, conf="loss/batch_hard"):
     positive: PositiveChoice = FROM_CONF
 
     def __call__(self, tuples: Tuples) -> torch.Tensor:
-        usable = tuples.is_positive.any(dim=1) & tuples.is_negative.any(dim=1)
+        usable = tuples.usable
         distances = tuples.all_distances(self.distance)[usable]
         sign = 1 if self.positive == "farthest" else -1
         signed = (sign * distances).masked_fill(~tuples.is_positive[usable], -torch.inf)

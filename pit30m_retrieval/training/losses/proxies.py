@@ -11,6 +11,7 @@ from torch.nn import functional
 
 from pit30m_retrieval.errors import UserError
 from pit30m_retrieval.frames.table import FrameTable
+from pit30m_retrieval.models.encoder import upload
 from pit30m_retrieval.settings import FROM_CONF
 from pit30m_retrieval.training.loss import Loss, Tuples
 
@@ -56,7 +57,7 @@ class PlaceProxies(nn.Module):
     def forward(self, tuples: Tuples) -> torch.Tensor:
         assert not (tuples.rows is None or tuples.positions is None or tuples.is_plain is None)
         cosines = tuples.descriptors.flatten(0, 1) @ functional.normalize(self.proxies, dim=1).T
-        positions = torch.from_numpy(tuples.positions - self.origin).to(self.places)
+        positions = upload((tuples.positions - self.origin).astype(np.float32), cosines.device)
         apart_m = torch.cdist(positions, self.places, compute_mode="donot_use_mm_for_euclid_dist")
         closeness = -0.5 * (apart_m / self.width_m).square()
         # The floor keeps denormal numbers, which are slow on a CPU, out of the gradient.
@@ -65,9 +66,10 @@ class PlaceProxies(nn.Module):
             cosines / self.settings.temperature, targets, reduction="none"
         )
         # A map stores its frames' descriptors and not the proxies, so the two are tied together.
-        own = torch.from_numpy(self.place_of_row[tuples.rows]).to(cosines.device)
+        own = upload(self.place_of_row[tuples.rows], cosines.device)
         weights = tuples.is_plain * len(terms) / max(tuples.is_plain.sum(), 1)
-        gaps = (1 - cosines.gather(1, own[:, None])[:, 0]) * torch.from_numpy(weights).to(cosines)
+        gaps = 1 - cosines.gather(1, own[:, None])[:, 0]
+        gaps = gaps * upload(weights.astype(np.float32), cosines.device)
         return terms + self.settings.anchor_weight * gaps
 
 

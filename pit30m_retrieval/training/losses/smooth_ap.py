@@ -14,7 +14,7 @@ class SmoothAp(Loss, conf="loss/smooth_ap"):
 
     def __call__(self, tuples: Tuples) -> torch.Tensor:
         cosines, is_positive, is_negative = tuples.in_batch()
-        query, positive = is_positive.nonzero(as_tuple=True)
+        query, positive = tuples.positive_pairs()
         ahead = ((cosines[query] - cosines[query, positive, None]) / self.temperature).sigmoid()
         # A positive is half ahead of itself, so a further half makes its rank start at 1.
         among_positives = 0.5 + (ahead * is_positive[query]).sum(dim=1)

@@ -18,7 +18,7 @@ from pytorch_lightning.callbacks import Checkpoint
 from pit30m_retrieval.distributed import ranks
 from pit30m_retrieval.models.checkpoint import require_free_of_code
 from pit30m_retrieval.progress import progress
-from pit30m_retrieval.training.health import HealthMonitor
+from pit30m_retrieval.training.health import HealthMonitor, Pace
 from pit30m_retrieval.training.module import RetrievalModule
 from pit30m_retrieval.training.run.interruption import HeldSignals
 from pit30m_retrieval.training.run.run_folder import RunFolder
@@ -49,6 +49,7 @@ class Supervisor(Checkpoint):
             self._restore(resumed)
         self.state = module.state
         self.health = HealthMonitor()
+        self.pace = Pace()
         self.signals = HeldSignals()
         self._first_step = self.state.step
         self._clock_start_s = time.monotonic() - self.state.elapsed_s
@@ -83,10 +84,12 @@ class Supervisor(Checkpoint):
         self.resumed = {}
         self.signals.listen()  # Lightning's answer to SIGTERM saves nothing, and can hang ranks
         self._bar = progress(None, "Training", self.total_steps - self.state.step, unit="step")
+        self.pace.start_waiting()
 
     def on_train_batch_start(
         self, trainer: Trainer, module: LightningModule, batch: Any, index: int
     ) -> None:
+        self.pace.start_batch(len(batch.rows))
         # Seeded by its place in the run, a step's dropout is the same after a resume.
         number = self._first_step * self.settings.trainer.accumulate_grad_batches + index
         torch.manual_seed(hash((self.settings.seed, number, ranks.rank())) % 2**32)
@@ -100,8 +103,8 @@ class Supervisor(Checkpoint):
         # Lightning hands the loss back divided by the number of accumulated batches.
         loss = outputs["loss"].detach() * settings.trainer.accumulate_grad_batches
         self.health.add(state.step, {"loss": loss, **outputs["statistics"]})
-        state.inactive_batches += bool(outputs["statistics"]["active_share"] == 0)
         if trainer.global_step == state.step:
+            self.pace.end_batch()
             return
         state.step = trainer.global_step
         # Ranks must agree on the rate, and on when to stop.
@@ -113,6 +116,7 @@ class Supervisor(Checkpoint):
             log.info("Saved step %d in %s; the same command resumes", state.step, self.folder.last)
             ranks.barrier()  # no rank ends before the file is whole
             self.signals.release(signals)
+        self.pace.end_batch()
         self._bar.update()
         trainer.should_stop = any(stopping) or self.is_finished  # Lightning then validates too
         if trainer.should_stop or state.step % settings.trainer.log_every_steps == 0:
@@ -121,8 +125,10 @@ class Supervisor(Checkpoint):
             trainer.val_check_batch = 1
         elif state.step % settings.trainer.save_every_steps == 0:
             self._save_last(trainer)
+        self.pace.start_waiting()
 
     def on_validation_start(self, trainer: Trainer, _: LightningModule) -> None:
+        self._read_health()
         self._was_stopping = trainer.should_stop
 
     def on_validation_end(self, trainer: Trainer, _: LightningModule) -> None:
@@ -131,6 +137,7 @@ class Supervisor(Checkpoint):
         if self.is_finished and not trainer.should_stop:
             log.info("Validation has stalled at the lowest learning rate, so the run ends")
             trainer.should_stop = True
+        self.pace.start_waiting()
 
     def on_train_end(self, *_: Any) -> None:
         self._bar.close()
@@ -176,6 +183,7 @@ class Supervisor(Checkpoint):
             self.module.state.stopped_early = False  # whatever stopped it may be gone
 
     def _save_last(self, trainer: Trainer) -> None:
+        self._read_health()
         training = self.users_state()
         if trainer.optimizers:
             training["optimizer"] = trainer.optimizers[0].state_dict()
@@ -186,9 +194,19 @@ class Supervisor(Checkpoint):
             }
         self.folder.save_last(self.module.encoder, **training)
 
+    def _read_health(self) -> None:
+        """It waits for the device, and stops at a loss that is not finite before that is saved."""
+        self.state.inactive_batches += self.health.read()
+
     def _log_health(self, trainer: Trainer) -> None:
-        metrics = self.health.drain()
-        self._bar.set_postfix(loss=f"{metrics['loss']:.3f}", refresh=False)
+        self._read_health()
+        metrics = self.health.drain() | self.pace.drain()
+        self._bar.set_postfix(
+            loss=f"{metrics['loss']:.3f}",
+            frames_per_s=f"{metrics['frames_per_s']:.0f}",
+            data_wait=f"{metrics['data_wait_share']:.0%}",
+            refresh=False,
+        )
         metrics |= {"lr": self._rate, "inactive_batches": self.state.inactive_batches}
         self._log(trainer, "train", metrics)
 

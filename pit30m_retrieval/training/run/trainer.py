@@ -72,6 +72,8 @@ def build_trainer(
     settings = supervisor.settings.trainer
     strategy: DDPStrategy | str = "auto"
     if ranks.world_size() > 1:
+        if settings.sync_batchnorm and settings.device.type == "cpu":
+            raise UserError("torch shares batch norm among GPUs only; drop trainer.sync_batchnorm")
         strategy = DDPStrategy(
             # Lightning picks by local rank, but SLURM may show each task its own GPU only.
             parallel_devices=[settings.device] * settings.devices,
@@ -91,6 +93,8 @@ def build_trainer(
             precision=_fastest_precision(settings.device)
             if settings.precision == "auto"
             else settings.precision,
+            benchmark=settings.benchmark,
+            sync_batchnorm=settings.sync_batchnorm and ranks.world_size() > 1,
             accumulate_grad_batches=settings.accumulate_grad_batches,
             gradient_clip_val=settings.gradient_clip_val,
             max_epochs=1,

@@ -53,7 +53,7 @@ class Backbone(nn.Module):
         """A partly frozen network keeps its statistics: a small batch's are worse ones."""
         super().train(mode)
         for layer in self.modules():
-            if self._fine_tuning and isinstance(layer, nn.BatchNorm2d):
+            if self._fine_tuning and isinstance(layer, nn.BatchNorm2d | nn.SyncBatchNorm):
                 layer.eval()
         return self
 
