@@ -1,70 +1,128 @@
-"""Global search against FAISS's IndexFlatL2, on a synthetic map or on real descriptors.
+"""Global search against FAISS's `IVF,PQ128x4fs,RFlat`, on synthetic maps.
 
-With `--tables`, the maps of real frame tables are joined and described with the encoder that
-`--encoder` names (`model=NAME` or `checkpoint=FILE`), as are their queries. A small map gets the
-kind of index that a large one would.
+FAISS gets the fastest probes and re-ranking at which 99% of these very queries find the best match
+of exact search. Our index has tuned itself on the map alone. Both have seen the queries once, so
+that their files are in memory and checked.
 """
 
 import tempfile
+from functools import partial
+from itertools import product
 from pathlib import Path
 
 import faiss
 import numpy as np
 from stopwatch import make_parser, timed
-from synthetic_map import SyntheticMap
+from synthetic_map import DIM, SyntheticMap
 
 from pit30m_retrieval.database.database import Database
-from pit30m_retrieval.database.search.index_building import factory_for
-from pit30m_retrieval.frames.splits import benchmark_frames
+from pit30m_retrieval.mapping.adaptation.whitening import ViewWhitening
+
+KINDS = {
+    "plain": "as it is",
+    "cameras": "six cameras, whose views of a place are unrelated",
+    "adapted": "whitened as `adapt=true` does, with queries under strong changes of light",
+    "shuffled": "the rows in no order",
+    "unplaced": "the rows in no order, and with each other's positions",
+}
+PROBES = (1, 2, 3, 4, 6, 8, 12, 16, 24, 32, 48, 64, 128)
+CANDIDATES = (8, 12, 16, 20, 25, 32, 48, 64, 96, 128, 256)
+ROUNDS = 5
 
 
-def embed_tables(paths, overrides):
-    """The descriptors of all maps, and of all queries."""
-    from pit30m_retrieval.config.composing import compose
-    from pit30m_retrieval.datamodules.encoding import encode_frames
-    from pit30m_retrieval.jobs.export import ExportJob  # imports torch
+def make_map(rows, query_count, kind):
+    city, rng = SyntheticMap(rows), np.random.default_rng(1)
+    descriptors, xy = np.concatenate(list(city.batches())), city.xy
+    queries = city.queries(query_count)[0]
+    if kind == "cameras":
+        for values in (descriptors, queries):
+            cameras = rng.integers(6, size=len(values))
+            for camera in range(1, 6):
+                values[cameras == camera] = np.roll(values[cameras == camera], 40 * camera, axis=1)
+    elif kind == "adapted":
+        light = rng.standard_normal((8, DIM), np.float32) / 32
+        views, queries = (
+            values + rng.standard_normal((len(values), 8), np.float32) @ light
+            for values in (descriptors[:: rows // 20_000], queries)
+        )
+        whitening = ViewWhitening.fit(views[:, None], np.arange(len(views)), rng)
+        descriptors = whitening.stored(descriptors)
+    elif kind != "plain":
+        order = rng.permutation(rows)
+        descriptors, xy = descriptors[order], xy[order] if kind == "shuffled" else xy
+    return descriptors, xy, queries
 
-    jobs = [ExportJob.parse(compose("export", [*overrides, f"data.path={path}"])) for path in paths]
-    pairs = [benchmark_frames(job.data.read()) for job in jobs]
-    encoder, loader = jobs[0].make_encoder(pairs[0][0]), jobs[0].loader
-    return [
-        np.concatenate([encode_frames(encoder, part, loader, "").descriptors for part in parts])
-        for parts in zip(*pairs, strict=True)
-    ]
+
+def build_peer(descriptors, lists, path):
+    """The index without its re-ranking, which holds only a copy of the descriptors."""
+    if path and path.exists():
+        return faiss.read_index(str(path))
+    index = faiss.index_factory(DIM, f"IVF{lists},PQ128x4fs")
+    index.train(descriptors[np.random.default_rng(0).permutation(len(descriptors))[: 64 * lists]])
+    index.add(descriptors)
+    if path:
+        faiss.write_index(index, str(path))
+    return index
+
+
+def tune_peer(peer, lists, queries, k, expected, clock):
+    passing, fewest = [], np.inf
+    for probes, candidates in product(PROBES, CANDIDATES):
+        if k <= candidates < fewest and (not passing or probes <= 2 * passing[0][1]):
+            lists.nprobe, peer.k_factor = probes, candidates / k
+            seconds, (_, found) = timed(partial(peer.search, queries, k), clock)
+            if np.mean(found[:, 0] == expected) >= 0.99:
+                passing.append((seconds, probes, fewest := candidates))
+    _, lists.nprobe, candidates = min(passing, default=(0, PROBES[-1], CANDIDATES[-1]))
+    peer.k_factor = candidates / k
+    return f"{lists.nprobe} of {lists.nlist} lists and {candidates} candidates"
+
+
+def search_all(searcher, batches, k):
+    for batch in batches:
+        searcher.search(batch, k)
+
+
+def compare(rows, kind, options):
+    descriptors, xy, queries = make_map(rows, options.queries, kind)
+    expected = faiss.knn(queries, descriptors, 1)[1][:, 0]
+    count = options.peer_lists or 2 ** round(np.log2(rows) / 2)
+    path = options.cache and options.cache / f"{kind}-{rows}-{count}.faiss"
+    lists = build_peer(descriptors, count, path)
+    peer = faiss.IndexRefineFlat(lists, faiss.swig_ptr(descriptors))
+    for dtype in options.dtype:
+        with tempfile.TemporaryDirectory(dir=options.scratch) as folder:
+            build = partial(Database.from_arrays, folder, descriptors, xy, dtype=dtype)
+            build_s, database = timed(build, options.clock)
+            print(f"{rows:,} {dtype}, {KINDS[kind]}; built in {build_s:.0f} s", *database.indexes)
+            for k in options.k:
+                setting = tune_peer(peer, lists, queries, k, expected, options.clock)
+                found = peer.search(queries, k)[1], database.search(queries, k).indices
+                same = " and ".join(f"{np.mean(one[:, 0] == expected):.1%}" for one in found)
+                print(f"  k={k}: FAISS with {setting}; its top-1 and ours are exact for {same}")
+                for name, batches in (("one query", queries[:, None]), ("a batch", [queries])):
+                    runs = [partial(search_all, one, batches, k) for one in (peer, database)]
+                    times_s = [
+                        [timed(run, options.clock)[0] for run in runs] for _ in range(ROUNDS)
+                    ]
+                    peer_us, ours_us = np.median(times_s, axis=0) / len(queries) * 1e6
+                    ratio = peer_us / ours_us
+                    print(f"    {name}: {peer_us:.1f} us, ours {ours_us:.1f} us: {ratio:.2f}x")
 
 
 def main():
     parser = make_parser(__doc__)
-    parser.add_argument("--rows", type=int, default=10**6)
-    parser.add_argument("--queries", type=int, default=1000)
-    parser.add_argument("--tables", type=Path, nargs="+")
-    parser.add_argument("--encoder", nargs="+", default=["model=spectral"])
-    parser.add_argument("--index", help="a FAISS factory string")
+    parser.add_argument("--rows", type=int, nargs="+", default=[200_000, 400_000, 10**6])
+    parser.add_argument("--kinds", nargs="+", choices=KINDS, default=["plain"])
+    parser.add_argument("--dtype", nargs="+", default=["float32"])
+    parser.add_argument("--k", type=int, nargs="+", default=[1, 25])
+    parser.add_argument("--queries", type=int, default=2000)
+    parser.add_argument("--peer-lists", type=int, help="by default about the root of the rows")
+    parser.add_argument("--cache", type=Path, help="a folder that keeps FAISS's indexes")
     parser.add_argument("--scratch", type=Path, help="where the database lies meanwhile")
     options = parser.parse_args()
-    if options.tables:
-        descriptors, queries = embed_tables(options.tables, options.encoder)
-        xy = np.zeros((len(descriptors), 2))
-    else:
-        city = SyntheticMap(options.rows)
-        descriptors, xy = np.concatenate(list(city.batches())), city.xy
-        queries = city.queries(options.queries)[0]
-    index = options.index or factory_for(*descriptors.shape)
-    flat = faiss.IndexFlatL2(descriptors.shape[1])
-    flat.add(descriptors)
-    flat_s, (_, expected) = timed(lambda: flat.search(queries, 1), options.clock)
-    with tempfile.TemporaryDirectory(dir=options.scratch) as folder:
-        build_s, database = timed(
-            lambda: Database.from_arrays(folder, descriptors, xy, index=index), options.clock
-        )
-        print(f"{database!r}, built in {build_s:.0f} s\n{database.indexes[0]}")
-        print(f"IndexFlatL2, k=1: {flat_s / len(queries) * 1e6:.0f} us for each of {len(queries)}")
-        for k in (1, 25):
-            ours_s, hits = timed(lambda k=k: database.search(queries, k), options.clock, 3)
-            print(
-                f"ours, k={k}: {ours_s / len(queries) * 1e6:.0f} us, {flat_s / ours_s:.1f}x, "
-                f"the same top-1 for {np.mean(hits.indices[:, 0] == expected[:, 0]):.1%}"
-            )
+    for rows, kind in product(options.rows, options.kinds):
+        compare(rows, kind, options)
 
 
 if __name__ == "__main__":

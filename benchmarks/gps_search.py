@@ -4,7 +4,6 @@ With `--larger ROWS`, also the time of one query in a larger map of the same den
 """
 
 import os
-from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 from pathlib import Path
 
@@ -27,13 +26,6 @@ def tree_then_faiss(tree, descriptors, queries, fixes, k):
     return found
 
 
-def read_bytes_per_s(values, clock):
-    """What the threads reach when they only take the maximum of a large array."""
-    shares = np.array_split(values.view(np.int32).ravel(), THREADS)
-    with ThreadPoolExecutor(THREADS) as pool:
-        return values.nbytes / timed(lambda: list(pool.map(np.max, shares)), clock, 3)[0]
-
-
 def one_query_s(database, queries, fixes, clock):
     """The median over places that have not been searched just before."""
     database.search(queries[-1], near=fixes[-1])
@@ -49,24 +41,21 @@ def compare_batches(city, database, options):
     if database.dtype == "float16":
         descriptors = descriptors.astype(np.float16).astype(np.float32)
     candidates = tree.query_ball_point(fixes, RADIUS_M, return_length=True).mean()
-    bandwidth = read_bytes_per_s(descriptors, options.clock)
     print(f"{database!r}: {len(queries):,} queries, {candidates:,.0f} candidates each")
     some = slice(options.baseline_queries)  # its time for a query does not depend on their number
     for k in options.k:
         baseline = partial(tree_then_faiss, tree, descriptors, queries[some], fixes[some], k)
-        baseline_s, expected = timed(baseline, options.clock)
+        baseline_s, expected = timed(baseline, options.clock, 3)
         baseline_s /= len(expected)
         for batch in sorted({len(expected), len(queries)}):
             search = partial(database.search, queries[:batch], k, fixes[:batch], RADIUS_M)
             ours_s, hits = timed(search, options.clock, 3)
             ours_s /= batch
             same = (np.sort(hits.indices[some]) == np.sort(expected)).all(axis=1).mean()
-            rate = candidates * database.dim * np.dtype(database.dtype).itemsize / ours_s
             print(
                 f"  k={k:<2} batch of {batch:<6,} baseline {baseline_s * 1e6:5.0f} us, ours "
-                f"{ours_s * 1e6:4.0f} us a query: {baseline_s / ours_s:4.1f}x, same rows "
-                f"{same:.1%}; {rate / 1e9:.1f} GB/s of candidates, {rate / bandwidth:.0%} of "
-                f"memory's {bandwidth / 1e9:.1f} GB/s",
+                f"{ours_s * 1e6:4.0f} us a query: {baseline_s / ours_s:4.1f}x, "
+                f"same rows {same:.1%}",
                 flush=True,
             )
 

@@ -22,7 +22,7 @@ from pit30m_retrieval.database.storage.inputs import (
 )
 from pit30m_retrieval.database.storage.manifest import check_stored_files, damaged
 from pit30m_retrieval.database.storage.names import require_inside
-from pit30m_retrieval.database.storage.segment import SEARCHED_FILES
+from pit30m_retrieval.database.storage.segment import CODE_FILES, SEARCHED_FILES
 from pit30m_retrieval.database.storage.stored_index import IndexRecord
 from pit30m_retrieval.database.storage.stored_map import StoredMap
 from pit30m_retrieval.errors import UserError
@@ -93,12 +93,12 @@ class Database(StoredMap):
         A query whose fix is NaN, or has no rows around it, gets -1. That search is exact.
         Without `near`, a large map's index proposes the rows, unless `exact` is set.
         """
-        if isinstance(k, bool) or not isinstance(k, Integral) or k < 1:
+        if isinstance(k, bool) or not isinstance(k, (int, Integral)) or k < 1:
             raise UserError(f"k must be a whole number above 0, not {k!r}")
         queries = self._as_queries(queries)
         if len(self) * self.dim <= _SMALL_MAP_VALUES:
             for segment in self.segments:
-                segment.check.whole(*SEARCHED_FILES)
+                segment.check.whole(*SEARCHED_FILES, *CODE_FILES)
         search = Search(queries, min(int(k), len(self)))
         if near is None:
             for segment in self.segments:
@@ -109,8 +109,9 @@ class Database(StoredMap):
             fixes = _as_fixes(near, len(queries))
             for segment in self.segments:
                 search.scan_near(segment, fixes, float(radius_m))
-        search.check_hits(self.segments)
-        indices, distances, stored_at = search.ranked()
+        indices, distances, stored_at = search.finish()
+        for segment in self.segments:
+            segment.check_hits(stored_at.ravel())
         if k > len(self):
             padding = ((0, 0), (0, int(k) - len(self)))
             indices = np.pad(indices, padding, constant_values=-1)
@@ -180,7 +181,8 @@ class Database(StoredMap):
                 f"has {self.dim}; use the encoder that made the database"
             )
         queries = narrow(queries, np.float32)
-        if len(bad := non_finite_rows(queries)):
+        if not np.isfinite(queries).all():
+            bad = non_finite_rows(queries)
             raise UserError(
                 f"query {bad[0]} is NaN or infinite in float32 ({len(bad)} in all); "
                 "check the encoder and its input, or leave such queries out"
@@ -195,4 +197,4 @@ def _as_fixes(near: ArrayLike, query_count: int) -> np.ndarray:
             f"near has {len(fixes)} positions for {query_count} queries; "
             "give one for each, or one for all"
         )
-    return np.broadcast_to(fixes, (query_count, 2)).copy()
+    return fixes.repeat(query_count if len(fixes) == 1 else 1, axis=0)

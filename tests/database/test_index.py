@@ -10,7 +10,7 @@ import pytest
 
 from pit30m_retrieval import faiss_runtime
 from pit30m_retrieval.database.database import Database
-from pit30m_retrieval.database.search import index_building
+from pit30m_retrieval.database.search import faiss_building, index_building
 from pit30m_retrieval.database.storage import float16
 from pit30m_retrieval.database.storage.inputs import narrow, non_finite_rows
 from pit30m_retrieval.errors import UserError
@@ -25,7 +25,8 @@ DISTANCES = np.linalg.norm(QUERIES[:, None].astype(float) - DESCRIPTORS, axis=2)
 
 
 @pytest.fixture
-def small_maps_are_large(monkeypatch):
+def lists_do_not_suit(monkeypatch):
+    monkeypatch.setattr(index_building, "_add_lists", lambda *given: None)
     monkeypatch.setattr(index_building, "_SMALLEST_INDEXED_MAP", 1000)
     monkeypatch.setattr(index_building, "_SMALLEST_INDEXED_SEGMENT", 500)
 
@@ -35,13 +36,13 @@ def indexed(tmp_path):
     return Database.from_arrays(tmp_path, DESCRIPTORS, XY, index="IVF32,SQ4")
 
 
-@pytest.mark.parametrize("index", ["auto", "HNSW8", "SQ8", "IVF16,Flat"])
-def test_an_index_finds_the_best_match_and_exact_distances(tmp_path, small_maps_are_large, index):
+@pytest.mark.parametrize("index", ["HNSW8", "SQ8", "IVF16,Flat"])
+def test_an_index_finds_the_best_match_and_exact_distances(tmp_path, index):
     database = pickle.loads(
         pickle.dumps(Database.from_arrays(tmp_path, DESCRIPTORS, XY, index=index))
     )
     (record,) = database.indexes
-    assert index in ("auto", record.factory)
+    assert record.factory == index
     with mock.patch.object(faiss_runtime, "knn", side_effect=AssertionError("an exact search")):
         hits = database.search(QUERIES, k=3)
     assert np.mean(hits.indices[:, 0] == DISTANCES.argmin(axis=1)) >= 0.99
@@ -49,16 +50,11 @@ def test_an_index_finds_the_best_match_and_exact_distances(tmp_path, small_maps_
     np.testing.assert_allclose(hits.distances, np.take_along_axis(DISTANCES, hits.indices, 1))
 
 
-def test_a_small_map_stays_exact_and_so_does_a_short_drive_in_a_large_one():
-    assert index_building.choose_factory(50_000, 256, map_count=50_000) is None
-    assert index_building.choose_factory(1000, 256, map_count=10**7) is None
-
-
 @pytest.mark.parametrize("dim", [16, 50, 256, 513, 4096])
 @pytest.mark.parametrize("count", [250_000, 30_000_000])
 def test_a_large_map_gets_an_index_that_faiss_can_train_and_memory_can_hold(count, dim):
     faiss = faiss_runtime.faiss()
-    index = faiss.index_factory(dim, index_building.choose_factory(count, dim, count))
+    index = faiss.index_factory(dim, faiss_building.factory_for(count, dim))
     lists = faiss.extract_index_ivf(index)
     assert count / lists.nlist >= 39  # the fewest rows a list that FAISS trains on without warning
     assert lists.nlist >= 100  # or a search would read much of the map
@@ -67,15 +63,21 @@ def test_a_large_map_gets_an_index_that_faiss_can_train_and_memory_can_hold(coun
     assert count * lists.code_size < 2 * 2**30
 
 
-def test_a_poor_index_says_so_or_is_left_out(tmp_path, small_maps_are_large, monkeypatch, caplog):
-    monkeypatch.setattr(index_building, "_EFFORTS", (2,))
-    monkeypatch.setattr(index_building, "factory_for", lambda count, dim: "PCA2,Flat")
+def test_a_poor_index_says_so_or_is_left_out(tmp_path, lists_do_not_suit, monkeypatch, caplog):
+    monkeypatch.setattr(faiss_building, "_EFFORTS", (2,))
+    monkeypatch.setattr(faiss_building, "factory_for", lambda count, dim: "PCA2,Flat")
     assert Database.from_arrays(tmp_path / "auto", DESCRIPTORS, XY).indexes == []
     poor = Database.from_arrays(tmp_path / "asked", DESCRIPTORS, XY, index="PCA2,Flat")
     agreement = np.mean(poor.search(QUERIES).indices[:, 0] == DISTANCES.argmin(axis=1))
-    assert agreement < 0.9 and poor.indexes[0].agreement == pytest.approx(agreement, abs=0.1)
+    assert agreement - 0.15 < poor.indexes[0].agreement < agreement < 0.9  # its trial is harder
     assert "no index suits" in caplog.text and "often misses" in caplog.text
     assert (poor.search(QUERIES, exact=True).indices[:, 0] == DISTANCES.argmin(axis=1)).all()
+
+
+def test_two_lists_are_probed_where_they_suffice(tmp_path):
+    clusters = np.repeat(10 * PLACES[:20], 60, axis=0) + DESCRIPTORS
+    database = Database.from_arrays(tmp_path, clusters, XY, index="IVF8,Flat")
+    assert database.indexes[0].parameters == "nprobe=2"
 
 
 def test_appended_rows_are_searched_beside_the_indexed_ones(indexed):
@@ -187,7 +189,7 @@ def test_float16_is_rounded_and_widened_as_numpy_does():
 
 
 def test_the_search_widens_to_all_lists_where_they_tell_little(tmp_path, monkeypatch):
-    monkeypatch.setattr(index_building, "_EFFORTS", (8,))
+    monkeypatch.setattr(faiss_building, "_EFFORTS", (8,))
     descriptors = np.random.default_rng(0).normal(size=(3200, 128)).astype(np.float32)
     stored, queries = descriptors[:3000], descriptors[3000:]
     database = Database.from_arrays(tmp_path, stored, stored[:, :2], index="IVF32,Flat")

@@ -8,7 +8,11 @@ A key holds the input row above the place where it is stored, so keys order as t
 import numpy as np
 from numba import njit
 
+from pit30m_retrieval.database.search.instructions import prefetch
 from pit30m_retrieval.database.storage.float16 import widen, widen_all
+
+# A segment's descriptors, their input rows, and the key of its first place.
+Stored = tuple[np.ndarray, np.ndarray, int]
 
 PLACE_BITS = 32
 FLOAT32_ROUNDOFF = 2.0**-24
@@ -18,15 +22,16 @@ FLOAT32_TINY, FLOAT32_HUGE = 1e-30, 1e37
 _BLOCK_VALUES = 2**14
 # From so many queries on, widening a block of float16 once beats widening it for each.
 _WIDEN_FOR_QUERIES = 3
+_ROWS_AHEAD = 16  # memory answers in the time that so many rows take
 
 
 @njit(cache=True, nogil=True, fastmath={"reassoc", "contract"})
 def _rough_squared(
-    descriptors: np.ndarray, places: np.ndarray, count: int, query: np.ndarray, squared: np.ndarray
+    descriptors: np.ndarray, places: np.ndarray, query: np.ndarray, squared: np.ndarray
 ) -> None:
-    """Float32 distances to the first `count` places. Four rows share each load of the query."""
-    last = count - 1
-    for at in range(0, count, 4):
+    """Float32 distances to these places. Four rows share each load of the query."""
+    last = len(places) - 1
+    for at in range(0, len(places), 4):
         first, second = places[at], places[min(at + 1, last)]
         third, fourth = places[min(at + 2, last)], places[min(at + 3, last)]
         sum_1 = sum_2 = sum_3 = sum_4 = np.float32(0.0)
@@ -48,7 +53,7 @@ def _exact_squared(descriptors: np.ndarray, place: int, query: np.ndarray) -> fl
 
 
 @njit(cache=True, nogil=True)
-def _offer(squared: float, key: int, best_squared: np.ndarray, best_keys: np.ndarray) -> None:
+def push(squared: float, key: int, best_squared: np.ndarray, best_keys: np.ndarray) -> None:
     """Replace the heap's worst entry if this one is nearer, or as near with a lower row."""
     if not (squared < best_squared[0] or (squared == best_squared[0] and key < best_keys[0])):
         return
@@ -66,25 +71,78 @@ def _offer(squared: float, key: int, best_squared: np.ndarray, best_keys: np.nda
 
 
 @njit(cache=True, nogil=True)
-def _offer_places(
+def take_least(values: np.ndarray, limit: float, most: int) -> np.ndarray:
+    """Where the `most` least values up to `limit` are, in any order. They are set to NaN."""
+    count = 0
+    for at in range(len(values)):
+        count += values[at] <= limit
+    least, taken = np.empty(min(most, count)), np.empty(min(most, count), np.int64)
+    least[:], taken[:] = np.inf, len(values)
+    for at in range(len(values) if count else 0):
+        if values[at] <= limit:
+            push(values[at], at, least, taken)
+            limit = min(limit, least[0])
+    for at in taken:
+        values[at] = np.nan
+    return taken
+
+
+@njit(cache=True, nogil=True)
+def rank(best_squared: np.ndarray, best_keys: np.ndarray, places: np.ndarray) -> None:
+    """Sort each heap into distances and input rows. `places` gets where the rows are stored."""
+    for query_id in range(len(best_keys)):
+        squared, keys = best_squared[query_id], best_keys[query_id]
+        for last in range(len(keys) - 1, 0, -1):
+            worst = squared[0], keys[0]
+            push(squared[last], keys[last], squared[:last], keys[:last])
+            squared[last], keys[last] = worst
+        for at, key in enumerate(keys):
+            places[query_id, at] = key % 2**PLACE_BITS if key != -1 else -1
+            squared[at], keys[at] = np.sqrt(squared[at]), key >> PLACE_BITS
+
+
+@njit(cache=True, nogil=True)
+def offer_exactly(
+    query: np.ndarray, place: int, stored: Stored, best_squared: np.ndarray, best_keys: np.ndarray
+) -> None:
+    descriptors, rows, first_key = stored
+    key = first_key + (rows[place] << PLACE_BITS) + place
+    push(_exact_squared(descriptors, place, query), key, best_squared, best_keys)
+
+
+@njit(cache=True, nogil=True)
+def _offer_likely(
     query: np.ndarray,
     places: np.ndarray,
-    count: int,
-    descriptors: np.ndarray,
-    rows: np.ndarray,
-    first_key: int,
+    stored: Stored,
     rough: np.ndarray,
     best_squared: np.ndarray,
     best_keys: np.ndarray,
 ) -> None:
     """Only rows whose `rough` gap float32 rounding could explain are summed again in float64."""
     margin = 1 + 2 * (len(query) + 4) * FLOAT32_ROUNDOFF
-    for at in range(count):
+    for at in range(len(places)):
         limit = best_squared[0] * margin + FLOAT32_TINY
         if rough[at] <= limit or limit > FLOAT32_HUGE:
-            squared = _exact_squared(descriptors, places[at], query)
-            key = first_key + (rows[places[at]] << PLACE_BITS) + places[at]
-            _offer(squared, key, best_squared, best_keys)
+            offer_exactly(query, places[at], stored, best_squared, best_keys)
+
+
+@njit(cache=True, nogil=True)
+def offer_all(
+    query: np.ndarray,
+    places: np.ndarray,
+    stored: Stored,
+    best_squared: np.ndarray,
+    best_keys: np.ndarray,
+) -> None:
+    """Offer the query the rows at `places`, which may lie anywhere."""
+    rough = np.empty(_ROWS_AHEAD + 3, np.float32)
+    for start in range(0, len(places), _ROWS_AHEAD):
+        for place in places[start + _ROWS_AHEAD : start + 2 * _ROWS_AHEAD]:
+            prefetch(stored[0], place)
+        some = places[start : start + _ROWS_AHEAD]
+        _rough_squared(stored[0], some, query, rough)
+        _offer_likely(query, some, stored, rough, best_squared, best_keys)
 
 
 @njit(cache=True, nogil=True)
@@ -92,9 +150,7 @@ def scan_places(
     query_ids: np.ndarray,
     queries: np.ndarray,
     places: np.ndarray,
-    descriptors: np.ndarray,
-    rows: np.ndarray,
-    first_key: int,
+    stored: Stored,
     best_squared: np.ndarray,
     best_keys: np.ndarray,
 ) -> None:
@@ -102,14 +158,29 @@ def scan_places(
 
     A query's places end at the first -1.
     """
-    rough = np.empty(places.shape[1] + 3, np.float32)
     for query_id in query_ids:
         own, count = places[query_id if len(places) > 1 else 0], 0
-        while count < len(own) and 0 <= own[count] < len(descriptors):
+        while count < len(own) and 0 <= own[count] < len(stored[0]):
             count += 1
-        query, heap, heap_keys = queries[query_id], best_squared[query_id], best_keys[query_id]
-        _rough_squared(descriptors, own, count, query, rough)
-        _offer_places(query, own, count, descriptors, rows, first_key, rough, heap, heap_keys)
+        heap, heap_keys = best_squared[query_id], best_keys[query_id]
+        offer_all(queries[query_id], own[:count], stored, heap, heap_keys)
+
+
+@njit(cache=True, nogil=True)
+def within(
+    fix: np.ndarray, radius_m: float, xy: np.ndarray, start: int, stop: int, places: np.ndarray
+) -> int:
+    """Fill `places` with those from `start` to `stop` that lie in the disc, and count them."""
+    x, y, count = fix[0], fix[1], 0
+    # Roots are slow, and the squares decide alike everywhere but on the very edge.
+    surely, perhaps = (radius_m * (1 - 1e-12)) ** 2, (radius_m * (1 + 1e-12)) ** 2
+    for place in range(np.uint64(start), np.uint64(stop)):
+        squared = (xy[place, 0] - x) ** 2 + (xy[place, 1] - y) ** 2
+        places[np.uint64(count)] = place
+        count += squared < surely
+        if (squared >= surely) & (squared <= perhaps):
+            count += np.sqrt(squared) <= radius_m
+    return count
 
 
 @njit(cache=True, nogil=True)
@@ -149,9 +220,7 @@ def scan_runs(
     near: np.ndarray,
     radius_m: float,
     xy: np.ndarray,
-    descriptors: np.ndarray,
-    rows: np.ndarray,
-    first_key: int,
+    stored: Stored,
     best_squared: np.ndarray,
     best_keys: np.ndarray,
 ) -> None:
@@ -159,6 +228,7 @@ def scan_runs(
 
     The sweep goes through the file block by block, so a row is fetched once for all its queries.
     """
+    descriptors, rows, first_key = stored
     block_rows = max(4, _BLOCK_VALUES // descriptors.shape[1])
     widened = np.empty((block_rows, descriptors.shape[1]), np.float32)
     places, rough = np.empty(block_rows, np.int64), np.empty(block_rows + 3, np.float32)
@@ -171,23 +241,21 @@ def scan_runs(
             active[active_count] = next_run
             active_count, next_run = active_count + 1, next_run + 1
         visited, active_count = active_count, 0
-        block, block_ids = descriptors[block_start:block_stop], rows[block_start:block_stop]
+        block, block_xy = descriptors[block_start:block_stop], xy[block_start:block_stop]
+        of_block = (block, rows[block_start:block_stop], first_key + block_start)
         if is_widened := descriptors.itemsize == 2 and visited >= _WIDEN_FOR_QUERIES:
             widen_all(block.reshape(-1), widened.reshape(-1))
         for at in range(visited):
             run = active[at]
-            query_id, count = runs[run, 0], 0
-            x, y = near[query_id, 0], near[query_id, 1]
-            for place in range(max(runs[run, 1], block_start), min(runs[run, 2], block_stop)):
-                places[count] = place - block_start
-                count += np.sqrt((xy[place, 0] - x) ** 2 + (xy[place, 1] - y) ** 2) <= radius_m
+            query_id = runs[run, 0]
+            start, stop = max(runs[run, 1] - block_start, 0), runs[run, 2] - block_start
+            count = within(near[query_id], radius_m, block_xy, start, min(stop, block_rows), places)
             query, heap, heap_keys = queries[query_id], best_squared[query_id], best_keys[query_id]
             if is_widened:
-                _rough_squared(widened, places, count, query, rough)
+                _rough_squared(widened, places[:count], query, rough)
             else:
-                _rough_squared(block, places, count, query, rough)
-            block_key = first_key + block_start
-            _offer_places(query, places, count, block, block_ids, block_key, rough, heap, heap_keys)
+                _rough_squared(block, places[:count], query, rough)
+            _offer_likely(query, places[:count], of_block, rough, heap, heap_keys)
             if runs[run, 2] > block_stop:
                 active[active_count] = run
                 active_count += 1

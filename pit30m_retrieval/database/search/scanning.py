@@ -1,7 +1,6 @@
 """Searching a segment, globally or around GPS fixes. Every distance is exact."""
 
 import os
-from bisect import bisect_left
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any
@@ -10,12 +9,15 @@ import numpy as np
 
 from pit30m_retrieval import faiss_runtime
 from pit30m_retrieval.database.search import kernels
+from pit30m_retrieval.database.search.codes import scan_discs
+from pit30m_retrieval.database.search.list_scan import scan_lists
 from pit30m_retrieval.database.storage.float16 import as_float32, for_kernel
 from pit30m_retrieval.database.storage.segment import DESCRIPTORS_NAME, Segment, spatial_order
+from pit30m_retrieval.database.storage.stored_index import Lists
 
 _CHUNK_BYTES = 32 * 2**20
 _SPARE_CANDIDATES = 16
-_CANDIDATES_PER_CALL = 2**21
+_CANDIDATES_PER_CALL, _CANDIDATES_PER_HIT = 2**21, 4
 _FEWEST_PER_TASK, _MOST_PER_TASK = 32, 4096
 _TASKS_PER_THREAD = 2
 _ALL = slice(None)
@@ -27,53 +29,64 @@ class Search:
     def __init__(self, queries: np.ndarray, k: int) -> None:
         self._queries = queries
         self._k = k
-        self._best_squared = np.full((len(queries), k), np.inf)
-        self._best_keys = np.full((len(queries), k), -1, dtype=np.int64)
+        self._best_squared = np.empty((len(queries), k))
+        self._best_keys = np.empty((len(queries), k), np.int64)
+        self._best_squared.fill(np.inf)  # np.full takes three times as long for one query
+        self._best_keys.fill(-1)
 
-    def ranked(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    def finish(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """(Q, k) rows, distances and places in the stored order, nearest first."""
-        order = np.lexsort((self._best_keys, self._best_squared))
-        squared = np.take_along_axis(self._best_squared, order, axis=1)
-        keys = np.take_along_axis(self._best_keys, order, axis=1)
-        places = np.where(keys < 0, -1, keys & (2**kernels.PLACE_BITS - 1))
-        return keys >> kernels.PLACE_BITS, np.sqrt(squared), places
-
-    def check_hits(self, segments: list[Segment]) -> None:
-        """Raise if a hit's descriptor, or the number of its row, is damaged."""
-        keys = self._best_keys[self._best_keys != -1]
-        places = sorted((keys & (2**kernels.PLACE_BITS - 1)).tolist())
-        for segment in segments:
-            first = segment.first_row
-            own = places[bisect_left(places, first) : bisect_left(places, first + segment.count)]
-            segment.check_hits([place - first for place in own])
+        places = np.empty(self._best_keys.shape, np.int64)
+        kernels.rank(self._best_squared, self._best_keys, places)
+        return self._best_keys, self._best_squared, places
 
     def scan_near(self, segment: Segment, near: np.ndarray, radius_m: float) -> None:
-        with_fix = np.flatnonzero(np.isfinite(near).all(axis=1))
+        with_fix = np.isfinite(near).all(axis=1).nonzero()[0]
         segment.check_strips(near[with_fix, 1], radius_m)
+        given = (self._queries, near, radius_m, segment.xy, _stored(segment))
+        best = (self._best_squared, self._best_keys)
 
         def scan(query_ids: np.ndarray) -> None:
             strips = (segment.strip_y, segment.strip_starts)
             runs = kernels.find_row_ranges(query_ids, near, radius_m, *strips, segment.xy)
-            kernels.scan_runs(
-                runs[np.argsort(runs[:, 1])],
-                *(self._queries, near, radius_m, segment.xy),
-                *(for_kernel(segment.descriptors), segment.rows, _first_key(segment)),
-                *(self._best_squared, self._best_keys),
-            )
+            if segment.codes is None:
+                kernels.scan_runs(runs[runs[:, 1].argsort()], *given, *best)
+            else:
+                scan_discs(runs, *given, segment.codes, *best)
 
-        # Neighbouring queries go to one task, where they share the rows that they read.
-        _run_threaded(scan, with_fix[spatial_order(near[with_fix])])
+        if len(with_fix) > 1:
+            # Neighbouring queries go to one task, where they share the rows that they read.
+            with_fix = with_fix[spatial_order(near[with_fix])]
+        _run_threaded(scan, with_fix)
 
     def scan_indexed(self, segment: Segment) -> None:
-        """Rank what the segment's index proposes. A query that gets too few is searched exactly."""
-        if segment.index is None or segment.index.candidate_count(self._k) >= segment.count:
+        """Rank what the segment's index proposes. Without one, the search is exact."""
+        index, least = segment.index, _CANDIDATES_PER_HIT * self._k
+        if index is None or least >= segment.count or index.loaded is None:
             self.scan_all(segment)
-            return
-        batch_size = max(1, _CANDIDATES_PER_CALL // segment.index.candidate_count(self._k))
+        elif isinstance(index.loaded, Lists):
+            self.scan_lists(segment, index.loaded)
+        else:
+            self._scan_proposed(segment, index.loaded, max(index.record.candidates, least))
+
+    def scan_lists(self, segment: Segment, lists: Lists) -> None:
+        for_hits = _CANDIDATES_PER_HIT * self._k * len(lists.slack) // segment.count
+        _run_threaded(
+            scan_lists,
+            np.arange(len(self._queries)),
+            *(self._queries, lists[:3], lists[3:6], int(lists.probes) + for_hits),
+            *(_stored(segment), segment.codes, self._best_squared, self._best_keys),
+        )
+
+    def _scan_proposed(
+        self, segment: Segment, index: faiss_runtime.PlacedIndex, candidates: int
+    ) -> None:
+        """A query that gets too few candidates is searched exactly."""
+        batch_size = max(1, _CANDIDATES_PER_CALL // candidates)
         short = np.zeros(len(self._queries), dtype=bool)
         for first in range(0, len(self._queries), batch_size):
             batch = slice(first, first + batch_size)
-            places = segment.index.propose(self._queries[batch], self._k)
+            places = index.search(self._queries[batch], candidates)
             short[batch] = places[:, self._k - 1] < 0
             places[short[batch]] = -1
             self.scan_candidates(segment, places, batch)
@@ -88,8 +101,8 @@ class Search:
         _run_threaded(
             kernels.scan_places,
             np.arange(len(places)),
-            *(self._queries[batch], places, for_kernel(segment.descriptors), segment.rows),
-            *(_first_key(segment), self._best_squared[batch], self._best_keys[batch]),
+            *(self._queries[batch], places, _stored(segment)),
+            *(self._best_squared[batch], self._best_keys[batch]),
         )
 
     def scan_all(self, segment: Segment) -> None:
@@ -109,6 +122,7 @@ class Search:
         """
         descriptors, queries = segment.descriptors[chunk], self._queries[batch]
         best_squared = self._best_squared[batch]
+        _, rows, first_key = _stored(segment)
         count = min(self._k + _SPARE_CANDIDATES, len(descriptors))
         centred_queries, centred = _centre(queries, descriptors)
         rough_squared, places = faiss_runtime.knn(centred_queries, centred, count)
@@ -117,8 +131,8 @@ class Search:
             _run_threaded(
                 kernels.scan_places,
                 np.flatnonzero(query_mask),
-                *(queries, places, for_kernel(descriptors), segment.rows[chunk]),
-                *(_first_key(segment) + chunk.start, best_squared, self._best_keys[batch]),
+                *(queries, places, (for_kernel(descriptors), rows[chunk], first_key + chunk.start)),
+                *(best_squared, self._best_keys[batch]),
             )
 
         # An upper bound on the k-th distance, from earlier chunks or from these candidates.
@@ -137,9 +151,10 @@ class Search:
         scan(~complete, np.arange(len(descriptors))[None])
 
 
-def _first_key(segment: Segment) -> int:
-    """Both the rows and the places count on from one segment to the next."""
-    return (segment.first_row << kernels.PLACE_BITS) + segment.first_row
+def _stored(segment: Segment) -> kernels.Stored:
+    """In a key, both the rows and the places count on from one segment to the next."""
+    first_key = (segment.first_row << kernels.PLACE_BITS) + segment.first_row
+    return for_kernel(segment.descriptors), segment.rows, first_key
 
 
 def _centre(queries: np.ndarray, descriptors: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -155,6 +170,9 @@ def _centre(queries: np.ndarray, descriptors: np.ndarray) -> tuple[np.ndarray, n
 
 def _run_threaded(kernel: Callable[..., None], query_ids: np.ndarray, *arguments: Any) -> None:
     """Plain threads that end with the call: numba's own pool would not survive a fork."""
+    if 0 < len(query_ids) <= _FEWEST_PER_TASK:
+        kernel(query_ids, *arguments)
+        return
     limit = _thread_limit()
     size = -(-len(query_ids) // (limit * _TASKS_PER_THREAD))
     size = min(max(size, _FEWEST_PER_TASK), _MOST_PER_TASK)

@@ -35,6 +35,8 @@ def as_positions(values: ArrayLike, name: str, *, single_row: bool = False) -> n
 
 def narrow(descriptors: np.ndarray, dtype: DTypeLike) -> np.ndarray:
     """A contiguous array of `dtype`. Values beyond its range become infinite."""
+    if descriptors.dtype == dtype:
+        return np.ascontiguousarray(descriptors)
     with np.errstate(over="ignore"):
         if descriptors.dtype == np.float32 and np.dtype(dtype) == np.float16:
             descriptors = as_float16(descriptors)

@@ -11,12 +11,14 @@ import pyarrow as pa
 from pit30m_retrieval.database.storage.manifest import STORED_DTYPES, Manifest, damaged
 from pit30m_retrieval.database.storage.names import require_inside
 from pit30m_retrieval.database.storage.segment_checks import CHECKSUMS_NAME, SegmentChecks
-from pit30m_retrieval.database.storage.stored_index import INDEX_NAME, SegmentIndex
+from pit30m_retrieval.database.storage.stored_index import INDEX_FILES, SegmentIndex, code_length
 from pit30m_retrieval.errors import UserError
 from pit30m_retrieval.frames.storage.npy import map_npy
 
 DESCRIPTORS_NAME = "descriptors.npy"
 SEARCHED_FILES = (DESCRIPTORS_NAME, "xy.npy", "rows.npy", "strip_y.npy", "strip_starts.npy")
+CODE_FILES = ("code_centre.npy", "code_values.npy", "code_terms.npy")
+Codes = tuple[np.ndarray, np.ndarray, np.ndarray]  # in the order of those files
 
 # Neither number is part of the format: readers find both in the files.
 _STRIP_HEIGHT_M = 8.0
@@ -60,9 +62,8 @@ class Segment:
     ) -> None:
         self._root, self._folder = root, entry["folder"]
         # The manifest's own list of files, which is checked on opening, could leave these out.
-        needed = {
-            f"{self._folder}/{name}" for name in (*SEARCHED_FILES, "frames.arrow", INDEX_NAME)
-        }
+        names = (*SEARCHED_FILES, "frames.arrow", *INDEX_FILES.values())
+        needed = {f"{self._folder}/{name}" for name in names}
         require_inside(root, needed - manifest.files.keys())
         self.first_row = first_row
         self.count: int = entry["rows"]
@@ -81,12 +82,22 @@ class Segment:
             self._frames = pa.ipc.open_file(frames)
         except (OSError, pa.ArrowException) as error:
             raise self._damaged("frames.arrow", "cannot be read as an Arrow file") from error
-        self.index = SegmentIndex(root, manifest, entry) if entry.get("index") else None
+        is_indexed = any(map(entry.get, INDEX_FILES))
+        self.index = SegmentIndex(root, manifest, entry) if is_indexed else None
         has_crcs = f"{self._folder}/{CHECKSUMS_NAME}" in manifest.files
         crcs = self._map(CHECKSUMS_NAME, "<u4", (None,)) if has_crcs else None
         arrays = (self.descriptors, self.xy, self.rows, self.strip_y, self.strip_starts)
         named = dict(zip(SEARCHED_FILES, arrays, strict=True))
+        self.codes: Codes | None = None
+        if all(f"{self._folder}/{name}" in manifest.files for name in CODE_FILES):
+            self.codes = (
+                self._map(CODE_FILES[0], "<f4", (manifest.dim,)),
+                self._map(CODE_FILES[1], "|i1", (self.count, code_length(manifest.dim))),
+                self._map(CODE_FILES[2], "<f4", (self.count, 3)),
+            )
+            named |= zip(CODE_FILES, self.codes, strict=True)
         self.check = SegmentChecks(root, self._folder, manifest.files, named, frames, crcs)
+        self.check.whole(CODE_FILES[0])  # every code depends on it
         self._sound_batches: set[int] = set()
 
     def check_strips(self, y: np.ndarray, radius_m: float) -> None:
@@ -96,12 +107,12 @@ class Segment:
             return
         first = self.strip_y[:, 1].searchsorted(y - radius_m)
         end = self.strip_y[:, 0].searchsorted(y + radius_m, "right")
-        self.check.rows("xy.npy", *(self.strip_starts[edge].tolist() for edge in (first, end)))
+        self.check.rows("xy.npy", self.strip_starts[first], self.strip_starts[end] - 1)
 
-    def check_hits(self, places: list[int]) -> None:
-        stops = [place + 1 for place in places]
+    def check_hits(self, places: np.ndarray) -> None:
+        """Those of these places in the whole map that lie in this segment."""
         for name in (DESCRIPTORS_NAME, "rows.npy"):
-            self.check.rows(name, places, stops)
+            self.check.rows(name, places, places, self.first_row)
 
     def frames(self) -> pa.Table:
         self.check.whole("frames.arrow")

@@ -75,12 +75,10 @@ class SegmentChecks:
     def is_due(self, name: str) -> bool:
         return name in self._files and not self._files[name].is_sound
 
-    def rows(self, name: str, starts: list[int], stops: list[int]) -> None:
-        """These runs of an array's stored rows."""
+    def rows(self, name: str, firsts: np.ndarray, lasts: np.ndarray, first_row: int = 0) -> None:
+        """Runs of an array's stored rows, which count from `first_row`. Others are passed over."""
         if self.is_due(name):
-            (header, row), check = self._layout[name], self._files[name].check
-            for start, stop in zip(starts, stops, strict=True):
-                check(header + row * start, header + row * stop)
+            self._files[name].check_rows(firsts, lasts, first_row, *self._layout[name])
 
     def batch(self, batch: pa.RecordBatch, number: int, batch_count: int) -> None:
         """A batch of frames with its header, and the footer that led to it."""

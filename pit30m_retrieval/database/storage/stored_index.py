@@ -1,4 +1,4 @@
-"""A segment's FAISS index, which proposes the candidates of a global search."""
+"""A segment's index, which proposes the candidates of a global search."""
 
 import hashlib
 import logging
@@ -6,22 +6,30 @@ import mmap
 from dataclasses import dataclass, fields
 from functools import cached_property
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from pit30m_retrieval.database.storage.manifest import Manifest, damaged
 from pit30m_retrieval.faiss_runtime import PlacedIndex, faiss, reason
+from pit30m_retrieval.frames.storage.npy import load_own_npz
 
 log = logging.getLogger(__name__)
 
-INDEX_NAME = "index.faiss"
-_CANDIDATES_PER_HIT = 4
+# Each kind has its own key in the manifest, so a release that does not know it searches exactly.
+FAISS_KEY, LISTS_KEY = "index", "lists"
+INDEX_FILES = {FAISS_KEY: "index.faiss", LISTS_KEY: "lists.npz"}
+CODE_LANES = 32  # part of the format
+
+
+def code_length(dim: int) -> int:
+    """Codes are padded with zeros to whole vector registers."""
+    return -(-dim // CODE_LANES) * CODE_LANES
 
 
 @dataclass(frozen=True)
 class IndexRecord:
-    """The `index` of a segment in the manifest, which docs/database.md describes."""
+    """The `index` or `lists` of a segment in the manifest, which docs/database.md describes."""
 
     factory: str
     parameters: str
@@ -37,12 +45,47 @@ class IndexRecord:
         )
 
 
+class Lists(NamedTuple):
+    """The arrays of lists.npz, which docs/database.md describes. The first three code the heads."""
+
+    centre: np.ndarray
+    values: np.ndarray
+    terms: np.ndarray
+    starts: np.ndarray
+    members: np.ndarray
+    slack: np.ndarray
+    probes: np.ndarray
+
+    def fit(self, rows: int, dim: int) -> bool:
+        """The kernel follows these arrays without bounds checks."""
+        count = self.slack.size
+        kinds = ["<f4", "|i1", "<f4", "<i8", "<u4", "<f8", "<i8"]
+        shapes = [
+            (dim,),
+            (count, code_length(dim)),
+            (count, 3),
+            (count + 1,),
+            (rows,),
+            (count,),
+            (),
+        ]
+        return bool(
+            [(array.dtype.str, array.shape) for array in self] == [*zip(kinds, shapes, strict=True)]
+            and (self.starts[0], self.starts[-1]) == (0, rows)
+            and (self.starts[1:] > self.starts[:-1]).all()
+            and self.members.max() < rows
+            and 0 < self.probes <= count
+        )
+
+
 class SegmentIndex:
     """Mapped when the database opens, and loaded by the first search that needs it."""
 
     def __init__(self, root: Path, manifest: Manifest, entry: dict[str, Any]) -> None:
-        self.record = IndexRecord(*(entry["index"][field.name] for field in fields(IndexRecord)))
-        self._root, self._name = root, f"{entry['folder']}/{INDEX_NAME}"
+        self._key = FAISS_KEY if entry.get(FAISS_KEY) else LISTS_KEY
+        self.record = IndexRecord(*(entry[self._key][field.name] for field in fields(IndexRecord)))
+        self._root, self._name = root, f"{entry['folder']}/{INDEX_FILES[self._key]}"
+        self._shape = entry["rows"], manifest.dim
         try:
             self._sha256 = manifest.files[self._name]["sha256"]
             with (root / self._name).open("rb") as file:
@@ -50,20 +93,24 @@ class SegmentIndex:
         except (OSError, KeyError, ValueError) as error:
             raise damaged(root, self._name, "cannot be read") from error
 
-    def candidate_count(self, k: int) -> int:
-        return max(self.record.candidates, _CANDIDATES_PER_HIT * k)
-
-    def propose(self, queries: np.ndarray, k: int) -> np.ndarray:
-        """(Q, C) stored rows for each query's `k` best, padded with -1."""
-        if self._loaded is None:
-            return np.full((len(queries), k), -1)
-        return self._loaded.search(queries, self.candidate_count(k))
-
     @cached_property
-    def _loaded(self) -> PlacedIndex | None:
+    def loaded(self) -> Lists | PlacedIndex | None:
+        """None if this FAISS cannot read the index."""
         # FAISS trusts its files, so a damaged one could crash the process.
         if hashlib.sha256(self._content).hexdigest() != self._sha256:
             raise damaged(self._root, self._name, "does not match its checksum")
+        return self._load_faiss() if self._key == FAISS_KEY else self._load_lists()
+
+    def _load_lists(self) -> Lists:
+        try:
+            lists = Lists(**load_own_npz(self._content[:]))
+        except Exception as error:  # other bytes surface as almost any error type
+            raise damaged(self._root, self._name, "does not follow the format") from error
+        if not lists.fit(*self._shape):
+            raise damaged(self._root, self._name, "does not fit the other files")
+        return lists
+
+    def _load_faiss(self) -> PlacedIndex | None:
         try:
             reader = faiss().PyCallbackIOReader(_Reader(self._content).read)
             # An index may name a further file, anywhere. With this flag and reader, none is opened.
