@@ -89,6 +89,8 @@ def assemble(
     module = RetrievalModule(encoder, loss, source, validator, sample, settings)
     if source is None:
         return module, None
+    # Only a running Trainer can make these two for good, which is after the first validation.
+    # Both are cheap, so they are tried now, and wrong settings are refused at once.
     module.configure_optimizers()
     make_miner = None
     if settings.mining.hard_negatives:

@@ -1,15 +1,21 @@
 """Validation is an evaluation of bounded size, reduced to one score."""
 
 import logging
+import shutil
+import tempfile
+import weakref
+from functools import partial
 from pathlib import Path
 
 import numpy as np
 from scipy.spatial import KDTree
 
+from pit30m_retrieval.database.search.index_building import EXACT
 from pit30m_retrieval.datamodules.views.queries import write_views
 from pit30m_retrieval.datamodules.views.source import LEAF_FRAMES, ViewSource
 from pit30m_retrieval.datasets.source import DataSource
 from pit30m_retrieval.distributed import ranks
+from pit30m_retrieval.distributed.sharing import for_all_ranks
 from pit30m_retrieval.evaluation.evaluate import EvalSettings, check_benchmark, evaluate
 from pit30m_retrieval.frames.splits import TrainingFrames, as_benchmark, require_positions
 from pit30m_retrieval.frames.table import FrameTable, Sensor
@@ -36,7 +42,7 @@ class Validator:
             _REACH_IN_MATCH_RADII * settings.metrics.match_radius_m,
         )
         self.queries = frames.val_queries.take(self.query_rows)
-        self.views = None
+        self.views, self._views_are_written = None, False
         if settings.train_on == "map":  # its queries are for testing, so views stand in for them
             only_views = settings.views.model_copy(update={"plain_share": 0})
             self.views = ViewSource(frames.val_map, sensor, only_views)
@@ -49,15 +55,13 @@ class Validator:
 
     def __call__(self, encoder: Encoder, scratch: Path) -> dict[str, float]:
         """Metrics for the log, on every rank. `score` is the mean share within the thresholds."""
+        if self.views and not self._views_are_written:
+            self.queries = for_all_ranks(partial(self._write_views, self.views, scratch))
+            self._views_are_written = True
         with TemporaryMaps(scratch) as maps:
-            queries = self.queries
-            if self.views:
-                folder, rows = maps.new_folder(), self.query_rows
-                written = write_views(self.views, rows, folder) if ranks.rank() == 0 else queries
-                queries = ranks.from_first_rank(written)
             loader = self.settings.loader
             settings = EvalSettings(
-                data=DataSource.of(as_benchmark(self.map, queries)),
+                data=DataSource.of(as_benchmark(self.map, self.queries)),
                 checkpoint=(encoder,),
                 # A view that kept too little is a miss, and no fault of the user's files.
                 loader=loader.model_copy(update={"on_unreadable": "skip"})
@@ -67,6 +71,7 @@ class Validator:
                 metrics=self.settings.metrics.model_copy(update={"gps_radii_m": ()}),
                 protocol="map",
                 check_map=False,
+                index=EXACT,  # building one costs more than the few queries do
             )
             result = evaluate(settings, maps)
         summary = ranks.from_first_rank(result.metrics if result else {})
@@ -77,6 +82,13 @@ class Validator:
             figures |= {f"{subset}/recall_at_{n}": share for n, share in row["recall_pct"].items()}
             figures |= {f"{subset}/{name}": row[name] for name in ("mean_m", "median_m")}
         return figures
+
+    def _write_views(self, views: ViewSource, scratch: Path) -> FrameTable:
+        """They serve every validation. The folder is named as the run's other leftovers are."""
+        scratch.mkdir(parents=True, exist_ok=True)
+        folder = tempfile.mkdtemp(".partial", ".map-", scratch)
+        weakref.finalize(self, shutil.rmtree, folder, ignore_errors=True)
+        return write_views(views, self.query_rows, Path(folder))
 
 
 def whole_stretches(
