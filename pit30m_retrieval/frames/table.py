@@ -1,23 +1,16 @@
 """The frame table: one row a frame, whatever dataset it came from."""
 
-import logging
-from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
-from pathlib import Path
-from typing import Any, ClassVar, Literal
+from typing import Any, Literal
 
 import numpy as np
-import pyarrow as pa
 import pyarrow.compute as pc
 
 from pit30m_retrieval.errors import UserError
-from pit30m_retrieval.frames.storage import table_cache
-from pit30m_retrieval.frames.storage.spill import IN_MEMORY, Record, Spill, pieces
-from pit30m_retrieval.frames.storage.table_cache import TableCache, key_of
+from pit30m_retrieval.frames.rows import Rows
+from pit30m_retrieval.frames.storage.spill import pieces
 from pit30m_retrieval.geometry import poses
-
-log = logging.getLogger(__name__)
 
 Sensor = Literal["image", "lidar"]
 
@@ -40,7 +33,7 @@ _ALL = slice(None)
 
 
 @dataclass(frozen=True, eq=False)
-class FrameTable:
+class FrameTable(Rows):
     """Frames in the one form that the rest of the package reads.
 
     Every column is optional. `image` and `lidar` are absolute paths or URLs. Text is strings,
@@ -48,69 +41,10 @@ class FrameTable:
     latitudes are already projected into `crs`, and headings are already `yaw_deg`.
     """
 
-    columns: pa.Table
-    source: str = "the frame table"  # names the table in messages
-    crs: str | None = None
-    # (N,) mask of the rows to benchmark the others against, where a dataset has no roles.
-    default_map: np.ndarray | None = None
-    # The cache that a large table is mapped from, and its key there. As it is no field, `replace`
-    # leaves it behind.
-    _home: ClassVar[tuple[TableCache, str] | None] = None
-
-    def __reduce_ex__(self, protocol: Any) -> Any:
-        """Another process maps the same files."""
-        if self._home is None or self._home[0].folder.read(self._home[1]) is None:
-            return FrameTable, (self.columns, self.source, self.crs, self.default_map)
-        return _reopen, (self._home[0].folder.path, self._home[1], self.source)
-
-    def __len__(self) -> int:
-        return int(self.columns.num_rows)
-
     def has(self, *names: str) -> bool:
         """Whether each of these columns holds at least one value."""
         present = self.columns.column_names
         return all(name in present and self.columns[name].null_count < len(self) for name in names)
-
-    def kept(self, name: object, make: Callable[[], np.ndarray]) -> np.ndarray:
-        """The array that `make` works out from this table. `name` holds all else that it rests on.
-
-        For a large table it is made once, kept on disk, and shared by all processes.
-        """
-        if self._home is None:
-            return make()
-        return self._home[0].array(key_of(self._home[1], "array", name), make)
-
-    def kept_table(self, name: object, make: Callable[[Spill], "FrameTable"]) -> "FrameTable":
-        """As `kept`, for a table. The columns that it takes over unchanged are not copied."""
-        if self._home is None:
-            return make(IN_MEMORY)
-        return _kept(self._home[0], key_of(self._home[1], "table", name), make, self.source)
-
-    def with_column(self, name: str, key: object, make: Callable[[], pa.Array]) -> "FrameTable":
-        """With the cells of `make` as its last column. `key` holds all that they rest on."""
-        others = self.columns.select([each for each in self.columns.column_names if each != name])
-        return self.kept_table(
-            (name, key), lambda _: replace(self, columns=others.append_column(name, make()))
-        )
-
-    def in_one_piece(self) -> "FrameTable":
-        """Arrow joins all of a column's chunks for each `take`, however few rows it is for."""
-        return self if self._home else replace(self, columns=self.columns.combine_chunks())
-
-    def take(self, rows: np.ndarray) -> "FrameTable":
-        """The rows at these indices, or where this mask is true."""
-        if rows.dtype != bool:
-            return replace(self, columns=self.columns.take(rows), default_map=None)
-        if self._home is None or (count := np.count_nonzero(rows)) < table_cache.LARGE_ROWS:
-            return self.take(np.flatnonzero(rows))
-
-        def make(spill: Spill) -> FrameTable:
-            if rows[(start := int(rows.argmax())) : start + count].all():
-                return replace(self, columns=self.columns.slice(start, count))
-            parts = (self.columns[some].filter(rows[some]) for some in pieces(len(self)))
-            return replace(self, columns=spill.join(parts))
-
-        return self if count == len(self) else self.kept_table(np.packbits(rows), make)
 
     def row(self, index: int) -> dict[str, Any]:
         """One frame's cells by column name; an empty cell is None."""
@@ -220,42 +154,3 @@ class FrameTable:
                 f"{self.source} has no `{sensor}` column with files in it, which this model "
                 "reads; add one, or choose a model for the table's sensor"
             )
-
-
-def large_table(
-    table: object, state: object, make: Callable[[Spill], FrameTable], source: str
-) -> FrameTable:
-    """The table that `make` reads, mapped from the cache. It is read again for a new `state`."""
-
-    def read(spill: Spill) -> FrameTable:
-        if spill is not IN_MEMORY:
-            log.info("Reading %s, which is large, into %s", source, cache.folder.path)
-            cache.folder.remove_outdated()
-        return make(spill)
-
-    cache = TableCache.of(table, state)
-    return _kept(cache, "table", read, source)
-
-
-def _kept(
-    cache: TableCache, key: str, make: Callable[[Spill], FrameTable], source: str
-) -> FrameTable:
-    def write() -> Record:
-        table = make(cache.spill)
-        return cache.spill.record(table.columns) | {"crs": table.crs}
-
-    record = cache.record(key, write)
-    return make(IN_MEMORY) if record is None else _mapped(cache, key, record, source)
-
-
-def _reopen(folder: Path, key: str, source: str) -> FrameTable:
-    cache = TableCache(folder)
-    if (record := cache.folder.read(key)) is None:
-        raise UserError(f"{folder}, which held {source}, has been deleted; start again")
-    return _mapped(cache, key, record, source)
-
-
-def _mapped(cache: TableCache, key: str, record: Record, source: str) -> FrameTable:
-    table = FrameTable(cache.spill.open(record), source, record["crs"])
-    object.__setattr__(table, "_home", (cache, key))
-    return table

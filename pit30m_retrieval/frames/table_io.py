@@ -16,7 +16,7 @@ from pit30m_retrieval.frames.parsing.csv_output import write_csv
 from pit30m_retrieval.frames.parsing.normalise import folder_prefix, normalise
 from pit30m_retrieval.frames.storage.access import error_reason, is_url, without_query
 from pit30m_retrieval.frames.storage.spill import IN_MEMORY, Spill
-from pit30m_retrieval.frames.table import SENSORS, FrameTable, large_table
+from pit30m_retrieval.frames.table import SENSORS, FrameTable
 from pit30m_retrieval.frames.table_file import TableFile
 
 
@@ -38,7 +38,7 @@ def read_table(path: str | Path, crs: str | None = None) -> FrameTable:
     if not file.is_large():
         return read(IN_MEMORY)
     name = Path(without_query(location)).name
-    return large_table((folder_prefix(root), name, crs), file.state(), read, source)
+    return FrameTable.large((folder_prefix(root), name, crs), file.state(), read, source)
 
 
 def make_table(

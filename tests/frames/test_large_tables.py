@@ -16,12 +16,14 @@ from hypothesis import strategies as st
 
 from pit30m_retrieval import UserError, read_table
 from pit30m_retrieval.datasets.source import DataSource
+from pit30m_retrieval.files import lock
 from pit30m_retrieval.frames import table_file, table_io
 from pit30m_retrieval.frames.parsing import text
 from pit30m_retrieval.frames.splits import training_frames
 from pit30m_retrieval.frames.storage import column_files, spill, table_cache
 
 ROWS = 40
+FORK = multiprocessing.get_context("fork")
 
 
 @pytest.fixture(autouse=True)
@@ -183,17 +185,26 @@ def test_a_read_only_cache_serves_what_it_has(path, read, monkeypatch, caplog):
         raise OSError(errno.EROFS, os.strerror(errno.EROFS))
 
     read_table(path)
-    monkeypatch.setattr("pit30m_retrieval.files.lock._try_lock", refuse)
+    monkeypatch.setattr(lock, "_try_lock", refuse)
     table = read_table(path)
     assert is_mapped(table) and table.take(table.where("trip", "t1")).xy[0, 0] == 9
     assert caplog.text.count("set PIT30M_RETRIEVAL_CACHE") == 1
     assert not is_mapped(other := read(rows(), "other.csv")) and len(other) == ROWS
 
 
+def exit_codes(*jobs):
+    processes = [FORK.Process(target=job) for job in jobs]
+    for process in processes:
+        process.start()
+    for process in processes:
+        process.join()
+    return [process.exitcode for process in processes]
+
+
 @pytest.mark.slow
-def test_of_several_jobs_one_parses_even_after_another_was_killed(path, tables, tmp_path):
-    fork, parsed = multiprocessing.get_context("fork"), tmp_path / "parsed"
-    together = fork.Barrier(3)
+@pytest.mark.parametrize("has_locks", [True, False])
+def test_jobs_start_together_after_one_was_killed(path, tables, tmp_path, has_locks):
+    parsed, together = tmp_path / "parsed", FORK.Barrier(3)
 
     def killed():
         column_files.ColumnWriter.finish = lambda _: os.kill(os.getpid(), signal.SIGKILL)
@@ -202,20 +213,20 @@ def test_of_several_jobs_one_parses_even_after_another_was_killed(path, tables, 
     def job(normalise=table_io.normalise):
         def counted(*arguments):
             with parsed.open("a") as file:
-                file.write("once")
+                file.write("+")
+            if not has_locks:
+                together.wait()
             return normalise(*arguments)
 
         table_io.normalise = counted
+        if not has_locks:
+            lock._lock = lambda _: None
         together.wait()
-        assert is_mapped(table := read_table(path)) and table.xy[39, 0] == 39
-
-    def exit_codes(*targets):
-        processes = [fork.Process(target=target) for target in targets]
-        for step in (fork.Process.start, fork.Process.join):
-            [*map(step, processes)]
-        return [process.exitcode for process in processes]
+        assert is_mapped(train := training_frames(read_table(path)).train)
+        assert train.xy[:, 0].tolist() == [n for n in range(ROWS) if n % 10 != 5]
 
     assert exit_codes(killed) == [-signal.SIGKILL]
     leftovers = [*tables.glob("*/part-*")]
-    assert exit_codes(job, job, job) == [0, 0, 0] and parsed.read_text() == "once"
+    assert exit_codes(job, job, job) == [0, 0, 0]
+    assert parsed.read_text() == ("+" if has_locks else "+++")
     assert leftovers and not any(file.exists() for file in leftovers)

@@ -40,6 +40,7 @@ class CacheFolder:
     def __init__(self, path: Path) -> None:
         self.path = path
         self._host = hashlib.sha256(socket.gethostname().encode()).hexdigest()[:8]
+        self._recorded: set[str] = set()  # without locks, another's record may replace ours
         with suppress(OSError):
             path.mkdir(parents=True, exist_ok=True)
             (path / _IN_USE).touch()
@@ -49,7 +50,7 @@ class CacheFolder:
             _mark(marker, alone=False)
 
     def new_path(self) -> Path:
-        return self.path / f"part-{self._host}-{uuid.uuid4().hex}"
+        return self.path / f"part-{self._host}-{os.getpid()}-{uuid.uuid4().hex}"
 
     def read(self, key: str) -> Record | None:
         """None if there is no such record, or if one of its files is gone or cut short."""
@@ -64,6 +65,7 @@ class CacheFolder:
             with (self.path / name).open("rb+") as file:
                 os.fsync(file.fileno())
         write_json(self.path / f"{key}.json", record)
+        self._recorded.update(record["files"])
 
     @contextmanager
     def locked(self) -> Iterator[None]:
@@ -77,18 +79,15 @@ class CacheFolder:
             yield
 
     def remove_leftovers(self) -> list[str]:
-        """Delete the files that no record names, under the lock. Returns their names.
-
-        Where locks do not reach other machines, their new files may be work in progress.
-        """
-        named: set[str] = set()
+        """Delete the files that no record names, under the lock. Returns their names."""
+        named = set(self._recorded)
         for record in self.path.glob("*.json"):
             with suppress(ValueError):
                 named.update(json.loads(record.read_bytes())["files"])
         removed = []
         for file in self.path.glob("part-*"):
-            with suppress(OSError):
-                if file.name not in named and (self._host in file.name or _age_days(file) > 1):
+            with suppress(OSError, ValueError):
+                if file.name not in named and not self._may_be_in_work(file):
                     file.unlink()
                     removed.append(file.name)
         return removed
@@ -101,6 +100,23 @@ class CacheFolder:
                 if other.name.startswith(table) or _age_days(other / _IN_USE) > _UNUSED_DAYS:
                     _mark(marker, alone=True)
                     shutil.rmtree(other, ignore_errors=True)
+
+    def _may_be_in_work(self, file: Path) -> bool:
+        """Some file systems have no locks, or none that reach other machines."""
+        _, host, process, _ = file.name.split("-")
+        if host == self._host and (int(process) == os.getpid() or not _is_running(int(process))):
+            return False
+        return _age_days(file) < 1
+
+
+def _is_running(process: int) -> bool:
+    if sys.platform == "win32":  # where locks always work, and the probe below would be a Ctrl-C
+        return False
+    try:
+        os.kill(process, 0)
+    except ProcessLookupError:
+        return False
+    return True
 
 
 def _mark(marker: IO[bytes], *, alone: bool) -> None:

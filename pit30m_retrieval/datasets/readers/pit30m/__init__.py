@@ -13,7 +13,7 @@ from pit30m_retrieval.errors import UserError
 from pit30m_retrieval.frames.storage import table_cache
 from pit30m_retrieval.frames.storage.access import PIT30M_BUCKET, is_url
 from pit30m_retrieval.frames.storage.spill import IN_MEMORY
-from pit30m_retrieval.frames.table import SENSORS, FrameTable, Sensor, large_table
+from pit30m_retrieval.frames.table import SENSORS, FrameTable, Sensor
 
 _FOLDERS_LOOKED_AT = 50
 
@@ -38,14 +38,8 @@ def read(path: str, settings: ReaderSettings, crs: str | None) -> FrameTable:
         join = partial(join_logs, found, settings, path, crs)
         if sum(facts.rows for facts in found.values()) < table_cache.LARGE_ROWS * settings.every:
             return join(IN_MEMORY)
-        table = (
-            root,
-            only_log,
-            catalogue.folder.name,
-            settings.model_dump(exclude={"refresh"}),
-            crs,
-        )
-        return large_table(table, (names, sensors, [*found.values()]), join, path)
+        table = catalogue.key, only_log, settings.model_dump(exclude={"refresh"}), crs
+        return FrameTable.large(table, (names, sensors, [*found.values()]), join, path)
 
 
 def _choose_logs(names: list[str], settings: ReaderSettings, path: str) -> list[str]:

@@ -92,6 +92,7 @@ class Catalogue:
     """A local log is read again when its files change, a remote one when a doubted file arrives."""
 
     root: str
+    key: str  # stands for the copy, and for the way in which it is read
     folder: Path
     refresh: bool
 
@@ -140,8 +141,9 @@ class Catalogue:
 
 @contextmanager
 def open_catalogue(root: str, refresh: bool) -> Iterator[Catalogue]:
-    key = hashlib.sha256(f"{_VERSION} {remote.resolve(root)}".encode(errors="replace"))
-    folder = cache_folder() / "pit30m" / key.hexdigest()[:16]
+    copy = f"{_VERSION} {remote.resolve(root)}".encode(errors="replace")
+    key = hashlib.sha256(copy).hexdigest()[:16]
+    folder = cache_folder() / "pit30m" / key
     with ExitStack() as stack:
         try:
             folder.mkdir(parents=True, exist_ok=True)
@@ -150,7 +152,7 @@ def open_catalogue(root: str, refresh: bool) -> Iterator[Catalogue]:
         except (OSError, NotImplementedError):
             logger.warning("%s cannot hold Pit30M's index; set %s", folder, FOLDER_VARIABLE)
             folder = Path(stack.enter_context(tempfile.TemporaryDirectory()))
-        yield Catalogue(root, folder, refresh)
+        yield Catalogue(root, key, folder, refresh)
 
 
 def _has_arrived(location: str) -> bool:
