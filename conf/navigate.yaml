@@ -6,11 +6,12 @@ defaults:
   - _self_
   - _hydra
 
-output_dir: outputs/navigate  # a second run replaces the first one's files
+output_dir: outputs/navigate  # a stopped run goes on here; a finished one is replaced
 seed: 0
 blocks: [1, 1]  # that the route circles; one block is a 289 m lap
 route_length_m: null  # one lap
 gallery_spacing_m: 2.0
+camera_yaw_deg: 0.0  # 0 looks ahead; the paper's camera looks to the right, which is -90
 candidates: 5  # gallery frames retrieved for each fix
 trust_code: false
 

@@ -1,12 +1,15 @@
 """Record a gallery of the synthetic city, make its maps, and drive on them."""
 
+import json
 import logging
+from collections import UserDict
 from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
 from pydantic import PositiveFloat, PositiveInt
 
+from pit30m_retrieval import __version__
 from pit30m_retrieval.config.record import write_config
 from pit30m_retrieval.database.database import Database
 from pit30m_retrieval.database.storage.transaction import remove_map
@@ -26,10 +29,12 @@ from pit30m_retrieval.files.results import (
 from pit30m_retrieval.frames.table import FrameTable
 from pit30m_retrieval.frames.table_io import read_table
 from pit30m_retrieval.localization.localizer import Localizer
+from pit30m_retrieval.localization.refinement.apply import may_fork
 from pit30m_retrieval.localization.refinement.choice import build_refiner, keep_geometry
 from pit30m_retrieval.localization.retrieval import SearchSettings
 from pit30m_retrieval.mapping.encoders import load_or_fit_encoder
 from pit30m_retrieval.mapping.export import export_map
+from pit30m_retrieval.models.checkpoint import fingerprint
 from pit30m_retrieval.report.figures.navigation import draw_navigation
 from pit30m_retrieval.settings import Settings, UserPath
 from pit30m_retrieval.simulation.camera import Camera
@@ -40,6 +45,7 @@ from pit30m_retrieval.simulation.recording import generate_city
 log = logging.getLogger(__name__)
 
 _GALLERY_OVERRUN_M = 10.0  # the last views of a drive still have map frames ahead
+_LAPS_NAME = "navigation.partial.json"
 
 
 class SensorSettings(Settings):
@@ -69,14 +75,48 @@ def run(job: NavigateJob) -> dict[str, Any]:
     gallery = _record_gallery(city, job)
     localizers = {name: _make_localizer(name, gallery, job) for name in used}
     simulator = CitySimulator(city, Camera(*job.camera.size), Lidar(*job.lidar.size))
-    metrics = NavigationBenchmark(Rig(localizers, simulator), job).run()
+    laps = _SavedLaps(job.output_dir / _LAPS_NAME, _identity(job, localizers))
+    fork = all(map(_stays_on_cpu, localizers.values()))
+    metrics = NavigationBenchmark(Rig(localizers, simulator), job).run(laps, fork)
     remove_results(job.output_dir, "navigate")
     for unused in {"camera", "lidar"}.difference(used):
         _remove_earlier_map(job.output_dir / f"{unused}-map", gallery)
     write_json(job.output_dir / "metrics.json", metrics)
     draw_navigation(metrics, city, job.output_dir)
     write_config(job.output_dir, "navigate", job)
+    laps.path.unlink()
     return metrics
+
+
+class _SavedLaps(UserDict[str, Any]):
+    """The finished laps, in a file. One of other settings, or a damaged one, is started anew."""
+
+    def __init__(self, path: Path, settings: dict[str, Any]) -> None:
+        super().__init__()
+        self.path, self._settings = path, settings
+        with suppress(OSError, ValueError, LookupError, TypeError):
+            if (saved := json.loads(path.read_bytes()))["settings"] == settings:
+                self.data.update(saved["laps"])
+
+    def __setitem__(self, name: str, result: Any) -> None:
+        super().__setitem__(name, result)
+        write_json(self.path, {"settings": self._settings, "laps": self.data})
+
+
+def _identity(job: NavigateJob, localizers: dict[str, Localizer]) -> dict[str, Any]:
+    """All that a lap depends on. The settings that only choose the laps may change."""
+    grid = {"output_dir", "sensors", "light_steps", "weathers", "delays_s", "repeats"}
+    weights = {
+        name: fingerprint(one.encoder)
+        for name, one in localizers.items()
+        if one.encoder and getattr(job, name).checkpoint
+    }
+    return job.model_dump(mode="json", exclude=grid) | {"weights": weights, "version": __version__}
+
+
+def _stays_on_cpu(localizer: Localizer) -> bool:
+    on_cpu = localizer.encoder is not None and localizer.encoder.device.type == "cpu"
+    return on_cpu and (localizer.refiner is None or may_fork(localizer.refiner))
 
 
 def _record_gallery(city: City, job: NavigateJob) -> FrameTable:
@@ -90,6 +130,7 @@ def _record_gallery(city: City, job: NavigateJob) -> FrameTable:
         blocks=job.blocks,
         image_size=job.camera.size,
         lidar_size=job.lidar.size,
+        camera_yaw_deg=job.camera_yaw_deg,
     )
     remove_unlisted_frames(table)
     return read_table(table)

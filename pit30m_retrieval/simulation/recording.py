@@ -15,7 +15,7 @@ from PIL import Image
 from pit30m_retrieval.errors import UserError, check_positive
 from pit30m_retrieval.files import write_aside
 from pit30m_retrieval.frames.table import INTRINSICS, QUATERNION
-from pit30m_retrieval.geometry.poses import quaternions_from_rotations
+from pit30m_retrieval.geometry.poses import quaternions_from_rotations, rotation_from_yaw
 from pit30m_retrieval.progress import progress
 from pit30m_retrieval.simulation.camera import Camera
 from pit30m_retrieval.simulation.city import City
@@ -60,12 +60,14 @@ def generate_city(
     blocks: tuple[int, int] = (1, 1),
     image_size: tuple[int, int] = (160, 96),
     lidar_size: tuple[int, int] = (32, 360),
+    camera_yaw_deg: float = 0.0,
 ) -> Path:
     """Write `folder/frames.csv` and the files it names, and return the table's path.
 
     `trips_per_split` counts train, val and test trips. Train trips take a frame every `spacing_m`,
     the others every `query_spacing_m`. Each drives `route_length_m`, or else one lap round
     `blocks`. `image_size` is (width, height), and `lidar_size` is (beams, azimuths).
+    `camera_yaw_deg` turns the camera to the left, and the LiDAR's axes with it.
     """
     city, camera, lidar = City(seed, blocks), Camera(*image_size), Lidar(*lidar_size)
     length_m = city.route.length_m if route_length_m is None else route_length_m
@@ -80,7 +82,8 @@ def generate_city(
         step_m = spacing_m if split == "train" else query_spacing_m
         for number in range(count):
             start_s = _FIRST_TRIP_S + len(trips) * _TRIP_INTERVAL_S
-            trips.append(_plan_trip(city, split, number, start_s, length_m, step_m))
+            trips.append(trip := _plan_trip(city, split, number, start_s, length_m, step_m))
+            trip.T_city_lidar[:, :3, :3] @= rotation_from_yaw(np.radians(camera_yaw_deg))
 
     # The table goes first and returns last, so that it never names another city's files.
     path = folder / "frames.csv"

@@ -1,11 +1,13 @@
 import json
 from types import SimpleNamespace
+from unittest.mock import Mock
 
 import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
+from pit30m_retrieval import read_table
 from pit30m_retrieval.evaluation.navigation.benchmark import NavigationBenchmark, NavigationSettings
 from pit30m_retrieval.evaluation.navigation.driving import DriveSettings, drive
 from pit30m_retrieval.evaluation.navigation.pose_filter import Fix, PoseFilter
@@ -101,7 +103,7 @@ def test_a_short_drive_on_both_sensors(run_cli, tmp_path):
     assert (tmp_path / "navigation.png").stat().st_size > 10_000
 
 
-def test_another_simulator_can_be_attached():
+def other_rig(seen):
     """Its sweeps spell out the pose, 0.3 m too far east in fog."""
     origin_m = np.array([1000.0, -500.0, 12.0])
 
@@ -110,6 +112,7 @@ def test_another_simulator_can_be_attached():
         return lambda pose, time_s, wanted: Readings(None, pose + bias)
 
     def localize(points):
+        seen.append(points)
         position_m = origin_m + points * [1, 1, 0]
         return SimpleNamespace(
             x=position_m[0],
@@ -125,15 +128,57 @@ def test_another_simulator_can_be_attached():
     other = SimpleNamespace(
         name="other", route=ROUTE, origin_m=origin_m, intrinsics=None, stage=stage
     )
+    return Rig({"lidar": SimpleNamespace(localize=localize)}, other)
+
+
+@pytest.mark.parametrize("yaw_deg", [0, -90])
+def test_another_simulator_can_be_attached(yaw_deg):
     settings = NavigationSettings(
-        sensors=["lidar"], light_steps=[0], weathers=["fog"], delays_s=[], repeats=1
+        camera_yaw_deg=yaw_deg,
+        sensors=["lidar"],
+        light_steps=[0],
+        weathers=["fog"],
+        delays_s=[],
+        repeats=1,
     )
-    rig = Rig({"lidar": SimpleNamespace(localize=localize)}, other)
-    metrics = NavigationBenchmark(rig, settings).run()
+    metrics = NavigationBenchmark(other_rig(seen := []), settings).run()
+    assert seen[0][2] == pytest.approx(ROUTE.yaw_rad(np.zeros(1))[0] + np.radians(yaw_deg))
     clear, fog = metrics["conditions"]
     assert (metrics["data"], clear["failures"]) == ("other", [0])
     assert list(clear["recall_pct"].values()) == [100, 100, 100]
     assert list(fog["recall_pct"].values()) == [0, 100, 100]
+
+
+def test_no_sweep_is_localized_twice_and_no_saved_lap_is_driven_again():
+    grid = {"sensors": ["lidar"], "weathers": [], "delays_s": [], "route_length_m": 20}
+    one, many = (NavigationSettings(**grid, light_steps=steps) for steps in ([0], [0, 1, 2]))
+    NavigationBenchmark(other_rig(in_one := []), one).run()
+    unbroken = NavigationBenchmark(other_rig(in_many := []), many).run(laps := {})
+    assert len(in_many) == len(in_one) and len(laps) == 3 + 3 + 3
+
+    laps.popitem()  # a recall, of ten views
+    resumed = NavigationBenchmark(other_rig(seen := []), many).run(json.loads(json.dumps(laps)))
+    assert resumed == unbroken and len(seen) == 10
+
+
+@pytest.mark.slow
+def test_a_stopped_run_goes_on_with_a_camera_to_the_right(run_cli, tmp_path, monkeypatch):
+    typed = ["route_length_m=8", "repeats=1", "light_steps=[0]", "weathers=[]", "delays_s=[]"]
+    typed += ["sensors=[lidar]", "camera.size=[32,24]", "camera_yaw_deg=-90"]
+    with monkeypatch.context() as patch:
+        patch.setattr(NavigationBenchmark, "_recall", Mock(side_effect=KeyboardInterrupt))
+        patch.setattr("pit30m_retrieval.distributed.sharing._cores", lambda: 1)
+        assert run_cli("navigate", *typed, f"output_dir={tmp_path}").code == 130
+    assert len(json.loads((tmp_path / "navigation.partial.json").read_text())["laps"]) == 2
+    gallery = read_table(tmp_path / "gallery/frames.csv")
+    ahead, (x, y, _) = gallery.xy[1] - gallery.xy[0], gallery.rotations("image")[0, :, 2]
+    assert (ahead[1] * x - ahead[0] * y) / np.linalg.norm(ahead) > 0.99
+
+    monkeypatch.delattr(NavigationBenchmark, "_drive")
+    assert run_cli("navigate", *typed, f"output_dir={tmp_path}").code == 0
+    (clear,) = json.loads((tmp_path / "metrics.json").read_text())["conditions"]
+    assert clear["failures"] == [0] and clear["recall_pct"]["0.25 m, 2 deg"] == 100
+    assert not (tmp_path / "navigation.partial.json").exists()
 
 
 def test_an_unknown_weather_is_named(run_cli, tmp_path):

@@ -1,5 +1,6 @@
 """The vehicle's sensors, with a localizer behind each."""
 
+import hashlib
 import math
 from collections.abc import Collection, Mapping
 
@@ -11,6 +12,7 @@ from pit30m_retrieval.localization.estimates import Estimate
 from pit30m_retrieval.localization.live import fuse
 from pit30m_retrieval.localization.localizer import Localizer
 
+_REMEMBERED_SWEEPS = 4096  # those of 28 laps round one block
 _MIN_SIGMA_M = 0.05
 _REGISTERED_SIGMA_DEG, _RETRIEVED_SIGMA_DEG = 1.0, 10.0
 
@@ -26,6 +28,7 @@ class Rig:
     def __init__(self, localizers: Mapping[str, Localizer], simulator: Simulator) -> None:
         self.localizers = localizers
         self.simulator = simulator
+        self._by_sweep: dict[bytes, Estimate] = {}
 
     def estimate(
         self, sensors: Collection[str], sense: Sense, pose: np.ndarray, time_s: float
@@ -37,10 +40,19 @@ class Rig:
         if "camera" in wanted:
             found["camera"] = self.localizers["camera"].localize(image, intrinsics=intrinsics)
         if "lidar" in wanted:
-            found["lidar"] = self.localizers["lidar"].localize(points=points)
+            found["lidar"] = self._by_lidar(np.asarray(points))
         if "both" in sensors:
             found["both"] = fuse(*found.values())
         return found
+
+    def _by_lidar(self, points: np.ndarray) -> Estimate:
+        """The light does not change a sweep, so laps in other light meet the same ones again."""
+        key = hashlib.sha256(points.tobytes()).digest()
+        estimate = self._by_sweep.pop(key, None) or self.localizers["lidar"].localize(points=points)
+        self._by_sweep[key] = estimate
+        if len(self._by_sweep) > _REMEMBERED_SWEEPS:
+            del self._by_sweep[next(iter(self._by_sweep))]
+        return estimate
 
     def locate(
         self, sensor: str, sense: Sense, accepted_only: bool, pose: np.ndarray, time_s: float

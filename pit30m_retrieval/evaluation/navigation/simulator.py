@@ -13,7 +13,7 @@ class Readings(NamedTuple):
     points: np.ndarray | None  # in the sensor's frame
 
 
-# From the vehicle's (x, y, yaw), the time, and which of `camera` and `lidar` are wanted.
+# From the sensors' (x, y, yaw), the time, and which of `camera` and `lidar` are wanted.
 Sense = Callable[[np.ndarray, float, frozenset[str]], Readings]
 
 
