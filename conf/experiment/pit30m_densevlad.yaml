@@ -3,3 +3,6 @@ defaults:
   - _pit30m
   - override /model: densevlad
   - _self_
+
+model:
+  reduced_decoding: true  # the images are far larger than the encoder's input

@@ -4,5 +4,7 @@ defaults:
   - override /model: resnet50
   - _self_
 
+model:
+  reduced_decoding: true  # the images are far larger than the encoder's input
 optimizer:
   lr: 0.0001  # the start is pretrained
