@@ -59,7 +59,7 @@ class SegmentWriter:
         self._dtype = dtype
         self._index = index
         self._check_positions()
-        self._order = segment.spatial_order(frames.xy)
+        self._order = frames.kept("spatial order", lambda: segment.spatial_order(frames.xy))
         self._kept = np.zeros(len(frames), dtype=bool)
         self._descriptors: DescriptorFile | None = None
         check_write_mode(append=append, overwrite=overwrite)

@@ -26,7 +26,6 @@ from pit30m_retrieval.models.encoder import Encoder
 from pit30m_retrieval.settings import FROM_CONF, Settings
 
 _WORK_NAME, _LOCK_NAME = ".eval.partial", ".eval.lock"
-_LOST_LOCK_WAIT_S = 180  # twice the lease for which NFS keeps the lock of a machine that has died
 
 
 class MapForm(Settings, conf="_map"):
@@ -101,8 +100,7 @@ def _until_done(folder: Path) -> Iterator[None]:
     if folder.is_symlink():
         raise UserError(f"{folder} is a link, and the evaluation would empty it; remove the link")
     busy = f"another evaluation is at work in {folder.parent}; choose another output_dir"
-    wait_s = _LOST_LOCK_WAIT_S if slurm.may_be_requeued() else 0
-    with hold_lock(folder.with_name(_LOCK_NAME), busy, wait_s):
+    with hold_lock(folder.with_name(_LOCK_NAME), busy, slurm.lock_wait_s()):
         is_done = False
         try:
             yield

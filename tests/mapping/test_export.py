@@ -6,7 +6,9 @@ import multiprocessing
 import os
 import shutil
 import signal
+from contextlib import suppress
 from dataclasses import replace
+from types import SimpleNamespace
 from unittest import mock
 
 import numpy as np
@@ -16,7 +18,7 @@ import torch
 
 from pit30m_retrieval.database.attachments import add_attachment
 from pit30m_retrieval.database.database import Database
-from pit30m_retrieval.database.storage import parts
+from pit30m_retrieval.database.storage import descriptor_file, parts
 from pit30m_retrieval.datamodules.stream import LoaderSettings
 from pit30m_retrieval.errors import UserError
 from pit30m_retrieval.frames.table import FrameTable
@@ -213,3 +215,64 @@ def test_a_wrong_index_is_refused_after_one_batch(frames, tmp_path):
     with pytest.raises(UserError, match="index=Nonsense is no FAISS index"):
         export_map(encoder := FirstPoint(), frames, tmp_path / "map", LOADER, index="Nonsense")
     assert encoder.embedded == 2
+
+
+def test_a_disk_that_is_too_small_is_refused_after_one_batch(frames, tmp_path, monkeypatch):
+    needed = 10 * (3 * 4 + 24) + frames.columns.nbytes
+    disk = SimpleNamespace(total=10**6, free=needed - 1)
+    monkeypatch.setattr(shutil, "disk_usage", lambda _: disk)
+    with pytest.raises(UserError, match=r"needs .* GB more, and its disk has .* dtype=float16"):
+        export_map(encoder := FirstPoint(), frames, tmp_path / "map", LOADER)
+    assert encoder.embedded == 2
+    export_map(FirstPoint(), frames, tmp_path / "map", LOADER, "float16")
+    assert_holds(tmp_path / "map", range(10))
+
+
+class Wide(FirstPoint):
+    def forward(self, inputs):
+        return super().forward(inputs).repeat(1, 2**14)
+
+
+def export_until_sync(fatal, encoder, frames, path, at_each=lambda: None):
+    """Whether it ended before its `fatal`-th call of fsync."""
+    calls = itertools.count()
+
+    def fsync(_):
+        at_each()
+        if next(calls) == fatal:
+            raise KeyboardInterrupt
+
+    with mock.patch("os.fsync", fsync), suppress(KeyboardInterrupt):
+        return export_map(encoder, frames, path, LOADER.model_copy(update={"batch_size": 1}))
+
+
+def test_descriptors_take_their_space_once(frames, tmp_path, monkeypatch):
+    row_bytes, path, used = 3 * 4 * 2**14, tmp_path / "map", []
+    monkeypatch.setattr(descriptor_file, "_BUCKET_BYTES", row_bytes)
+
+    def measure():
+        files = {stat.st_ino: stat for stat in map(os.stat, path.rglob("*"))}
+        used.append(sum(512 * stat.st_blocks for stat in files.values()) / row_bytes)
+
+    export_until_sync(None, Wide(), frames, path, measure)
+    assert 10 <= max(used) < 12
+
+
+def test_storing_goes_on_from_any_point_and_notices_damage(frames, tmp_path, monkeypatch):
+    monkeypatch.setattr(descriptor_file, "_BUCKET_BYTES", 2 * 12)
+    frames, damaged = rows_of(frames, 0, 5), 0
+    for fatal in range(5, 21):  # from the first move to the commit
+        export_until_sync(fatal, FirstPoint(), frames, path := tmp_path / f"map-{fatal}")
+        shutil.copytree(path, copy := tmp_path / f"copy-{fatal}")
+        export_map(encoder := FirstPoint(), frames, path, LOADER)
+        assert encoder.embedded == 0
+        assert_holds(path, range(5))
+        if any(copy.rglob("rows.npz")):
+            for file in (*copy.rglob("spool"), *copy.rglob("sorted")):
+                file.write_bytes(bytes(file.stat().st_size))
+            with pytest.raises(UserError, match="was damaged"):
+                export_map(FirstPoint(), frames, copy, LOADER)
+            export_map(FirstPoint(), frames, copy, LOADER)
+            assert_holds(copy, range(5))
+            damaged += 1
+    assert damaged > 10

@@ -47,7 +47,11 @@ class Parts:
     ) -> None:
         """`lenient` says that this job skips the frames that it cannot read."""
         refuse_linked_work(root)
-        self.folder = root / PARTS_NAME / digest_of(f"{fingerprint} {dtype}", frames.columns)
+        recipe = f"{fingerprint} {dtype}"
+        (name,) = frames.kept(
+            ("parts", recipe), lambda: np.array([digest_of(recipe, frames.columns)])
+        )
+        self.folder = root / PARTS_NAME / str(name)
         self.writers_folder = self.folder / "moved"
         self._moved = self.writers_folder / "rows.npz"
         self._root, self._dtype, self._lenient = root, dtype, lenient
