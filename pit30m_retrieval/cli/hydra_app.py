@@ -10,6 +10,7 @@ from typing import Any, cast
 
 import hydra
 from hydra.core.hydra_config import HydraConfig
+from hydra.core.override_parser.types import Quote, QuotedString
 from hydra.types import RunMode
 from omegaconf import DictConfig, OmegaConf
 
@@ -44,13 +45,23 @@ OmegaConf.register_new_resolver("sweep_folder", _sweep_folder, replace=True)
 
 def run_command(command: str, overrides: Sequence[str]) -> None:
     os.environ["HYDRA_FULL_ERROR"] = "1"  # makes Hydra raise, so that we choose what is shown
-    protected = protect_overrides(prepare_launcher(overrides))
+    protected = protect_overrides(prepare_launcher(_with_ros_args(overrides)))
     arguments, sys.argv = sys.argv, [sys.argv[0], *protected]
     try:
         with explained_errors(command), submission_errors():
             _run_jobs(command)
     finally:
         sys.argv = arguments
+
+
+def _with_ros_args(words: Sequence[str]) -> list[str]:
+    """`ros2 launch` adds `--ros-args` to a node's command. They reach to `--`, or to the end."""
+    if "--ros-args" not in words:
+        return list(words)
+    start = words.index("--ros-args")
+    end = words.index("--", start) if "--" in words[start:] else len(words)
+    quoted = (QuotedString(word, Quote.single).with_quotes() for word in words[start + 1 : end])
+    return [*words[:start], f"ros_args=[{','.join(quoted)}]", *words[end + 1 :]]
 
 
 def typed_overrides() -> list[str]:

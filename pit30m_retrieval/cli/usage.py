@@ -55,6 +55,14 @@ COMMANDS = {
         ),
         ("data", "search", "refine"),
     ),
+    "ros": Command(
+        "run as a ROS 2 node that localizes a sensor's messages",
+        (
+            "database=map lidar_topic=/velodyne_points",
+            "database=map odometry_topic=/odom mount=[0.2,0,1.1,0,0,0]",
+        ),
+        ("refine",),
+    ),
     "inspect": Command(
         "say what a dataset holds, draw it, and write its frame table",
         ("data.path=frames.csv output_dir=look",),
