@@ -45,7 +45,7 @@ def serve(follower: Follower, settings: NodeSettings) -> None:
     except InvalidTopicNameException as error:
         raise UserError(" ".join(str(error).replace("^", "").split())) from None
     except (rclpy_implementation.RCLError, rclpy_implementation.UnknownROSArgsError) as error:
-        raise UserError(f"ROS did not start; check what follows --ros-args: {error}") from None
+        raise UserError(f"ROS did not start; check the topics and --ros-args: {error}") from None
     executor = SingleThreadedExecutor()
     executor.add_node(node)
     receiver = threading.Thread(target=executor.spin, daemon=True)
