@@ -10,6 +10,7 @@ import numpy as np
 from pit30m_retrieval.datasets.readers.rosbag.clouds import cloud_records
 from pit30m_retrieval.datasets.readers.rosbag.messages import (
     camera_of,
+    fix_values,
     image_file,
     pose_values,
     raw_pixels,
@@ -22,8 +23,6 @@ from pit30m_retrieval.geometry.geodesy import project
 from pit30m_retrieval.geometry.poses import make_pose, rotations_from_quaternions
 
 log = logging.getLogger(__name__)
-
-_NO_FIX = -1  # newer messages have -2 wherever a publisher does not fill in the status
 
 
 def points_of(message: Any) -> np.ndarray:
@@ -55,11 +54,10 @@ def odometry_of(message: Any) -> np.ndarray:
 
 
 def fix_of(message: Any, crs: str) -> np.ndarray | None:
-    """In the map's coordinates. Without a fix, a receiver says so, or gives NaN or zeros."""
-    degrees = np.array([[message.latitude], [message.longitude]])
-    if message.status.status == _NO_FIX or not (np.isfinite(degrees).all() and degrees.any()):
+    """In the map's coordinates."""
+    if not (degrees := fix_values(message)):
         return None
-    xy = project(degrees[0], degrees[1], crs)[0]
+    xy = project(np.array(degrees[:1]), np.array(degrees[1:]), crs)[0]
     return xy if np.isfinite(xy).all() else None
 
 

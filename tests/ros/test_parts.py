@@ -73,6 +73,11 @@ def test_a_receiver_without_a_fix_gives_none(status, latitude):
     assert fix_of(fix, "EPSG:32617") is None
 
 
+def test_a_fix_whose_status_was_not_filled_in_counts():
+    fix = SimpleNamespace(status=SimpleNamespace(status=-2), latitude=0.0, longitude=-81.0)
+    np.testing.assert_allclose(fix_of(fix, "EPSG:32617"), [500_000, 0], atol=1e-6)
+
+
 @pytest.mark.parametrize(("model", "ours"), [("plumb_bob", "radtan"), ("equidistant", "fisheye")])
 def test_a_compressed_image_is_undistorted_as_its_file_would_be(model, ours, tmp_path):
     content = io.BytesIO()

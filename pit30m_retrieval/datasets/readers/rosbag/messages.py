@@ -13,6 +13,7 @@ from pit30m_retrieval.frames.sensors.images import decode_image
 from pit30m_retrieval.frames.storage import limits
 
 _MAX_ASPECT_ERROR = 0.01
+_NO_FIX = -1  # newer messages have -2 wherever a publisher does not fill in the status
 # A channel's type, the count of channels, and OpenCV's conversion to its own order.
 _ENCODINGS = {
     **dict.fromkeys(["mono8", "8uc1"], ("u1", 1, None)),
@@ -43,10 +44,22 @@ def pose_values(position: Any, orientation: Any) -> list[float]:
     return [getattr(position, a) for a in "xyz"] + [getattr(orientation, a) for a in "xyzw"]
 
 
+def fix_values(fix: Any) -> tuple[float, float] | None:
+    """Latitude and longitude. Without a fix, a receiver says so, or gives NaN or zeros."""
+    degrees = (fix.latitude, fix.longitude)
+    has_fix = fix.status.status != _NO_FIX and np.isfinite(degrees).all() and any(degrees)
+    return degrees if has_fix else None
+
+
 def image_file(image: Any) -> tuple[bytes, str]:
     """The content and extension of a file for an Image or a CompressedImage."""
     if hasattr(image, "format"):
         return _compressed_file(image)
+    return encode_png(raw_pixels(image)), ".png"
+
+
+def raw_pixels(image: Any) -> np.ndarray:
+    """An Image's (H, W, 1) grey or (H, W, 3) BGR pixels, of 8 or 16 bits."""
     import cv2
 
     if (encoding := image.encoding.lower()) not in _ENCODINGS:
@@ -62,7 +75,7 @@ def image_file(image: Any) -> tuple[bytes, str]:
     pixels = rows.view(stored).reshape(image.height, image.width, channels).astype(kind)
     if conversion:
         pixels = cv2.cvtColor(pixels, getattr(cv2, f"COLOR_{conversion}"))
-    return encode_png(pixels), ".png"
+    return pixels
 
 
 def _compressed_file(image: Any) -> tuple[bytes, str]:

@@ -13,6 +13,7 @@ from pit30m_retrieval.datasets.readers.rosbag.clocks import Stamps
 from pit30m_retrieval.datasets.readers.rosbag.clouds import cloud_centre, cloud_records
 from pit30m_retrieval.datasets.readers.rosbag.messages import (
     camera_of,
+    fix_values,
     frame_name,
     image_file,
     pose_values,
@@ -111,8 +112,7 @@ def _add_reading(
 
 def _add_motion(content: BagContent, use: str, message: Any, received_ns: int) -> None:
     if use == "gps":
-        fix = (message.latitude, message.longitude)
-        if message.status.status >= 0 and np.isfinite(fix).all() and any(fix):
+        if fix := fix_values(message):
             content.fixes.append(fix)
             content.fix_stamps.add(message.header, received_ns)
     elif use == "pose":
