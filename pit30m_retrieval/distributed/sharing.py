@@ -5,7 +5,6 @@ import multiprocessing
 import os
 import sys
 import threading
-import time
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import ExitStack, contextmanager
 from itertools import groupby
@@ -23,17 +22,25 @@ from pit30m_retrieval.errors import UserError
 Task = TypeVar("Task")
 Result = TypeVar("Result")
 
-# Shorter work is not worth a fork, and workers inherit the kernels that have loaded by then.
-_FORK_AFTER_S = 0.2
+FEWEST_FORKED_ROWS = 16  # starting and ending the workers takes about a tenth of a second
 _TASKS_AHEAD = 4  # for each worker, so that one slow task does not hold the others up
 _LONGEST_STRETCH = 128
 _HEARTBEAT_S = 1.0
 
 
-def stretches(rows: np.ndarray) -> list[np.ndarray]:
-    """Tasks of consecutive rows, as neighbours need the same map frames. Cores do not matter."""
-    size = min(math.isqrt(len(rows)) or 1, _LONGEST_STRETCH)
-    return [rows[start : start + size] for start in range(0, len(rows), size)]
+def stretches(rows: np.ndarray, multiple: int) -> list[np.ndarray]:
+    """Tasks of consecutive rows, as neighbours need the same map frames.
+
+    The first is one row, as `shared` does it before it forks. The others are as few and as even as
+    can be, in a multiple of this number.
+    """
+    count = multiple * math.ceil(len(rows) / (multiple * _LONGEST_STRETCH))
+    return [some for some in (rows[:1], *np.array_split(rows[1:], count or 1)) if len(some)]
+
+
+def worker_count(fork: bool) -> int:
+    """The processes among which `shared` divides its tasks. All ranks call this."""
+    return sum(ranks.gather(_cores() if fork else 1))
 
 
 def shared(
@@ -103,15 +110,11 @@ def _cores() -> int:
 def _on_all_cores(work: Callable[[Task], Result], tasks: Iterable[Task]) -> Iterator[Result]:
     """Processes, as threads would queue for the interpreter."""
     cores, waiting = _cores(), list(tasks)
-    if cores == 1:
+    if cores == 1 or len(waiting) < 3:
         yield from map(work, waiting)
         return
     with _one_thread_each():
-        began_s = time.monotonic()
-        while waiting and (time.monotonic() - began_s < _FORK_AFTER_S or len(waiting) == 1):
-            yield work(waiting.pop(0))
-        if not waiting:
-            return
+        yield work(waiting.pop(0))  # so that the workers inherit the kernels that it loads
         for result in DataLoader(
             _Results(work, waiting),
             batch_size=None,

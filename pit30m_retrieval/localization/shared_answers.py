@@ -10,7 +10,7 @@ import numpy as np
 from pit30m_retrieval.database.storage.parts import Parts
 from pit30m_retrieval.datamodules.encoding import encode_batches
 from pit30m_retrieval.datamodules.stream import LoaderSettings
-from pit30m_retrieval.distributed.sharing import shared, stretches
+from pit30m_retrieval.distributed.sharing import FEWEST_FORKED_ROWS, shared, stretches
 from pit30m_retrieval.frames.table import FrameTable
 from pit30m_retrieval.localization.estimates import Estimates
 from pit30m_retrieval.localization.saved_work import Answer, embed_missing, saving
@@ -69,11 +69,12 @@ class SharedAnswers:
             improve(rows, found := self.estimates.take(rows))
             return found
 
+        # About the root of the count, whatever the cores, so that another machine finds them saved.
+        count = int(chosen.sum())
+        tasks = stretches(np.flatnonzero(chosen), 2 ** (count.bit_length() // 2))
         # Other descriptors give other distances, so those tell whether saved answers still hold.
-        pieces = [
-            (rows, self.estimates.distances[rows]) for rows in stretches(np.flatnonzero(chosen))
-        ]
-        self._fill(label, answer, pieces, int(chosen.sum()), fork)
+        pieces = [(rows, self.estimates.distances[rows]) for rows in tasks]
+        self._fill(label, answer, pieces, count, fork and count >= FEWEST_FORKED_ROWS)
 
     def _fill(self, label: str, answer: Answer, pieces: Embedded, count: int, fork: bool) -> None:
         answer = saving(answer, self.folder / label.lower()) if self.folder else answer

@@ -11,10 +11,12 @@ from functools import partial
 import numpy as np
 import pytest
 import torch.distributed as dist
+from hypothesis import given
+from hypothesis import strategies as st
 
 from pit30m_retrieval import Database, evaluate, export_map, read_table
 from pit30m_retrieval.distributed import ranks, sharing
-from pit30m_retrieval.distributed.sharing import for_all_ranks, shared
+from pit30m_retrieval.distributed.sharing import for_all_ranks, shared, stretches
 from pit30m_retrieval.errors import UserError
 from pit30m_retrieval.frames.splits import as_benchmark, benchmark_frames
 from pit30m_retrieval.localization import shared_answers
@@ -38,7 +40,15 @@ def on_two_ranks(job, folder):
 @pytest.fixture
 def two_cores(monkeypatch):
     monkeypatch.setattr(sharing, "_cores", lambda: 2)
-    monkeypatch.setattr(sharing, "_FORK_AFTER_S", 0)
+    for module in (store, shared_answers):
+        monkeypatch.setattr(module, "FEWEST_FORKED_ROWS", 0)
+
+
+@given(st.integers(0, 2000), st.integers(1, 70))
+def test_stretches_are_short_and_hold_every_row_once(count, multiple):
+    tasks = stretches(np.arange(count), multiple)
+    assert [row for rows in tasks for row in rows] == list(range(count))
+    assert all(1 <= len(rows) <= 128 for rows in tasks)
 
 
 def who_did(task):
@@ -115,10 +125,10 @@ def test_ranks_and_cores_share_geometry_and_queries(tiny_city, tmp_path, monkeyp
     job = partial(export_and_evaluate, table, tmp_path / "ranks", 2)
     (*first, of_first), (*_, of_second) = on_two_ranks(job, tmp_path)
     assert first == alone
-    assert of_first == {"build_geometry": 4, "refine": 3}
+    assert of_first == {"build_geometry": 1 + 3, "refine": 1 + 2}
     assert of_second == {"build_geometry": 4, "refine": 2}
     assert not list(tmp_path.rglob(".eval*"))
 
     request.getfixturevalue("two_cores")
     *forked, counts = export_and_evaluate(table, tmp_path / "cores", 1)
-    assert forked == alone and not any(counts.values())
+    assert forked == alone and counts == {"build_geometry": 1, "refine": 1}

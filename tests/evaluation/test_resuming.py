@@ -86,7 +86,7 @@ def test_no_saved_step_is_done_twice(run, tmp_path):
         Counter(embed=4 + 2),
         Counter(embed=2, search=1),
         Counter(search=1, refine=2),
-        Counter(refine=2),
+        Counter(refine=3),  # the stretch that was stopped
     ]
     resumed = outcomes[-1][0]
     assert resumed.predictions.to_pylist() == unbroken.predictions.to_pylist()

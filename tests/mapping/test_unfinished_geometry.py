@@ -20,6 +20,7 @@ def export(tiny_city, tmp_path, monkeypatch, run_cli):
     """Four frames a table and two a part. Returns the exit code, and whose geometry was built."""
     monkeypatch.chdir(tmp_path)
     monkeypatch.setattr(store, "_ROWS_PER_PART", 2)
+    monkeypatch.setattr("pit30m_retrieval.distributed.sharing._LONGEST_STRETCH", 1)
     shutil.copytree(tiny_city.parent / "train_00", "train_00")
     header, *lines = tiny_city.read_text().splitlines(keepends=True)
     for name, rows in (("first", lines[:4]), ("second", lines[4:8])):

@@ -14,7 +14,13 @@ import pyarrow as pa
 from pit30m_retrieval.database.attachments import add_attachment
 from pit30m_retrieval.database.database import Database
 from pit30m_retrieval.distributed import ranks
-from pit30m_retrieval.distributed.sharing import for_all_ranks, shared, stretches
+from pit30m_retrieval.distributed.sharing import (
+    FEWEST_FORKED_ROWS,
+    for_all_ranks,
+    shared,
+    stretches,
+    worker_count,
+)
 from pit30m_retrieval.errors import UserError
 from pit30m_retrieval.frames.loading import UnreadableFrameError
 from pit30m_retrieval.frames.storage.npy import load_own_npz
@@ -53,7 +59,11 @@ class GeometryStore:
         All ranks call this, and share the work as `shared` does.
         """
         missing = np.arange(self.stored_rows, len(self.database))
-        built = chain.from_iterable(shared(self._pack, stretches(missing), fork))
+        fork &= len(missing) >= FEWEST_FORKED_ROWS
+        # Long stretches, as each repeats the features of its neighbours' images.
+        built = chain.from_iterable(
+            shared(self._pack, stretches(missing, worker_count(fork)), fork)
+        )
         packed = iter(progress(built, "Building geometry", len(missing)))
         if ranks.rank() == 0:
             for first in missing[::_ROWS_PER_PART].tolist():
