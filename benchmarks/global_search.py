@@ -1,8 +1,8 @@
 """Global search against FAISS's `IVF,PQ128x4fs,RFlat`, on synthetic maps.
 
-FAISS gets the fastest probes and re-ranking at which 99% of these very queries find the best match
-of exact search. Our index has tuned itself on the map alone. Both have seen the queries once, so
-that their files are in memory and checked.
+FAISS gets the fastest probes and re-ranking at which these very queries find 99% of exact search's
+k best. Our index has tuned itself on the map alone. Both have seen the queries once, so that their
+files are in memory and checked.
 """
 
 import tempfile
@@ -26,7 +26,7 @@ KINDS = {
     "unplaced": "the rows in no order, and with each other's positions",
 }
 PROBES = (1, 2, 3, 4, 6, 8, 12, 16, 24, 32, 48, 64, 128)
-CANDIDATES = (8, 12, 16, 20, 25, 32, 48, 64, 96, 128, 256)
+CANDIDATES = (8, 12, 16, 20, 25, 32, 48, 64, 96, 128, 192, 256, 384)
 ROUNDS = 5
 
 
@@ -65,13 +65,17 @@ def build_peer(descriptors, lists, path):
     return index
 
 
+def share_found(found, expected):
+    return (found[:, :, None] == expected[:, None, : found.shape[1]]).any(axis=2).mean()
+
+
 def tune_peer(peer, lists, queries, k, expected, clock):
     passing, fewest = [], np.inf
     for probes, candidates in product(PROBES, CANDIDATES):
         if k <= candidates < fewest and (not passing or probes <= 2 * passing[0][1]):
             lists.nprobe, peer.k_factor = probes, candidates / k
             seconds, (_, found) = timed(partial(peer.search, queries, k), clock)
-            if np.mean(found[:, 0] == expected) >= 0.99:
+            if share_found(found, expected) >= 0.99:
                 passing.append((seconds, probes, fewest := candidates))
     _, lists.nprobe, candidates = min(passing, default=(0, PROBES[-1], CANDIDATES[-1]))
     peer.k_factor = candidates / k
@@ -85,7 +89,7 @@ def search_all(searcher, batches, k):
 
 def compare(rows, kind, options):
     descriptors, xy, queries = make_map(rows, options.queries, kind)
-    expected = faiss.knn(queries, descriptors, 1)[1][:, 0]
+    expected = faiss.knn(queries, descriptors, max(options.k))[1]
     count = options.peer_lists or 2 ** round(np.log2(rows) / 2)
     path = options.cache and options.cache / f"{kind}-{rows}-{count}.faiss"
     lists = build_peer(descriptors, count, path)
@@ -98,8 +102,8 @@ def compare(rows, kind, options):
             for k in options.k:
                 setting = tune_peer(peer, lists, queries, k, expected, options.clock)
                 found = peer.search(queries, k)[1], database.search(queries, k).indices
-                same = " and ".join(f"{np.mean(one[:, 0] == expected):.1%}" for one in found)
-                print(f"  k={k}: FAISS with {setting}; its top-1 and ours are exact for {same}")
+                same = " and ".join(f"{share_found(one, expected):.1%}" for one in found)
+                print(f"  k={k}: FAISS with {setting}; it and we find {same}")
                 for name, batches in (("one query", queries[:, None]), ("a batch", [queries])):
                     runs = [partial(search_all, one, batches, k) for one in (peer, database)]
                     times_s = [

@@ -1,5 +1,6 @@
 """A map's descriptors, positions and frames on disk, and the searches over them."""
 
+import math
 import os
 from dataclasses import dataclass, field
 from numbers import Integral, Real
@@ -181,8 +182,8 @@ class Database(StoredMap):
                 f"has {self.dim}; use the encoder that made the database"
             )
         queries = narrow(queries, np.float32)
-        if not np.isfinite(queries).all():
-            bad = non_finite_rows(queries)
+        # The sum of squares is the quicker test, but may overflow.
+        if not math.isfinite(np.vdot(queries, queries)) and len(bad := non_finite_rows(queries)):
             raise UserError(
                 f"query {bad[0]} is NaN or infinite in float32 ({len(bad)} in all); "
                 "check the encoder and its input, or leave such queries out"

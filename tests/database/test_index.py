@@ -74,10 +74,12 @@ def test_a_poor_index_says_so_or_is_left_out(tmp_path, lists_do_not_suit, monkey
     assert (poor.search(QUERIES, exact=True).indices[:, 0] == DISTANCES.argmin(axis=1)).all()
 
 
-def test_two_lists_are_probed_where_they_suffice(tmp_path):
-    clusters = np.repeat(10 * PLACES[:20], 60, axis=0) + DESCRIPTORS
-    database = Database.from_arrays(tmp_path, clusters, XY, index="IVF8,Flat")
-    assert database.indexes[0].parameters == "nprobe=2"
+@pytest.mark.parametrize(("copies", "probes"), [(1, 8), (5, 2)])
+def test_two_lists_are_probed_where_they_suffice_and_are_long(tmp_path, copies, probes):
+    clusters = np.tile(np.repeat(10 * PLACES[:20], 60, axis=0), (copies, 1))
+    clusters += np.random.default_rng(0).normal(size=clusters.shape)
+    database = Database.from_arrays(tmp_path, clusters, clusters[:, :2], index="IVF8,Flat")
+    assert database.indexes[0].parameters == f"nprobe={probes}"
 
 
 def test_appended_rows_are_searched_beside_the_indexed_ones(indexed):

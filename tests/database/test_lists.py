@@ -39,7 +39,8 @@ QUERIES = np.concatenate([drive(0), drive(1)])
 def small_maps_are_large(monkeypatch):
     monkeypatch.setattr(index_building, "_SMALLEST_INDEXED_MAP", 1000)
     monkeypatch.setattr(index_building, "_SMALLEST_INDEXED_SEGMENT", 500)
-    monkeypatch.setattr(list_building, "_LISTS_PER_AREA", 40)
+    monkeypatch.setattr(list_building, "_AFFORDED_COMPARISONS", 0)
+    monkeypatch.setattr(list_building, "_FEWEST_LISTS_PER_AREA", 40)
 
 
 @pytest.fixture
@@ -152,7 +153,7 @@ def test_a_disc_of_more_rows_than_are_taken_at_once(tmp_path):
 
 def test_codes_are_within_their_error_and_that_is_small():
     coded = codes.encode(DESCRIPTORS, codes.centre_of(DESCRIPTORS))
-    squared, error = codes.compare(QUERIES[0], coded, np.arange(len(DESCRIPTORS)), False)
+    squared, error = codes.compare(QUERIES[0], coded, np.arange(len(DESCRIPTORS)), True)
     distances = cdist(QUERIES[:1], DESCRIPTORS)[0]
     assert np.abs(np.sqrt(squared) - distances).max() <= error < 0.02 * distances.mean()
 

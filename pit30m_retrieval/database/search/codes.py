@@ -10,7 +10,7 @@ import numpy as np
 from numba import njit
 
 from pit30m_retrieval.database.search import kernels
-from pit30m_retrieval.database.search.instructions import dot_products, prefetch
+from pit30m_retrieval.database.search.instructions import aligned_bytes, dot_products, prefetch
 from pit30m_retrieval.database.storage.segment import CODE_FILES, Codes
 from pit30m_retrieval.database.storage.stored_index import code_length
 from pit30m_retrieval.frames.storage.npy import map_npy
@@ -52,15 +52,17 @@ def write_codes(folder: Path, descriptors: np.ndarray) -> Codes:
     return map_npy(centre_path), map_npy(values_path), map_npy(terms_path)
 
 
-@njit(cache=True, nogil=True, fastmath={"reassoc", "nnan", "nsz"})
+@njit(cache=True, nogil=True, fastmath={"reassoc"})
 def _quantise(
     vector: np.ndarray, centre: np.ndarray, most: int, values: np.ndarray
 ) -> tuple[float, float, float]:
     """Fill `values` with whole numbers up to `most`, and return their terms."""
-    largest = total = 0.0
+    largest_bits, total = 0, 0.0
     for axis in range(len(vector)):
-        size = abs(np.float64(vector[axis]) - centre[axis])
-        largest, total = np.maximum(largest, size), total + size
+        size = np.float64(abs(np.float64(vector[axis]) - centre[axis]))
+        # Sizes order as their bits do, and LLVM vectorises the maximum only of integers.
+        largest_bits, total = max(largest_bits, size.view(np.int64)), total + size
+    largest = np.int64(largest_bits).view(np.float64)
     # The second bound keeps the product with any code within 32 bits.
     step = np.float64(np.float32(max(largest / most, total / 2**23, kernels.FLOAT32_TINY)))
     per_step, squared_length, squared_error = 1 / step, 0.0, 0.0
@@ -82,18 +84,18 @@ def _encode_rows(
         terms[row] = _quantise(descriptors[row], centre, 127, values[row])
 
 
-@njit(cache=True, nogil=True)
+@njit(cache=True, nogil=True, fastmath={"contract"})
 def compare(
-    query: np.ndarray, codes: Codes, places: np.ndarray, gathered: bool
+    query: np.ndarray, codes: Codes, places: np.ndarray, are_cached: bool
 ) -> tuple[np.ndarray, float]:
     """Squared distances to the codes at `places`, and the most by which a distance is wrong."""
     centre, values, terms = codes
-    own = np.zeros(values.shape[1], np.int16)
+    own = aligned_bytes(2 * values.shape[1]).view(np.int16)
     own_step, own_squared_length, own_error = _quantise(query, centre, 2**15 - 1, own)
-    own_part, error = own_step**2 * own_squared_length, np.float32(0)
-    squared, last, fetched = np.empty(len(places) + 3), len(places) - 1, 0
+    products, last = np.empty(len(places) + 3, np.int32), len(places) - 1
+    fetched = len(places) if are_cached else 0
     for at in range(0, len(places), 4):
-        while gathered and fetched <= min(at + _CODES_AHEAD, last):
+        while fetched <= min(at + _CODES_AHEAD, last):
             prefetch(values, places[np.uint64(fetched)])
             prefetch(terms, places[np.uint64(fetched)])
             fetched += 1
@@ -104,14 +106,17 @@ def compare(
             places[np.uint64(min(at + 2, last))],
             places[np.uint64(min(at + 3, last))],
         )
-        products = dot_products(values, four, own)  # type: ignore[call-arg]
-        for one in range(4):
-            place = np.uint64(four[one])
-            step = np.float64(terms[place, _STEP])
-            rest = step * terms[place, _SQUARED_LENGTH] - 2 * own_step * products[one]
-            squared[np.uint64(at + one)] = own_part + step * rest
-            error = max(error, terms[place, _ERROR])
-    return squared[: len(places)], own_error + error
+        for one, product in enumerate(dot_products(values, four, own)):  # type: ignore[call-arg]
+            products[np.uint64(at + one)] = product
+    squared, own_part, error = np.empty(len(places)), own_step**2 * own_squared_length, 0.0
+    for at in range(len(places)):
+        place = np.uint64(places[at])
+        step = np.float64(terms[place, _STEP])
+        rest = step * terms[place, _SQUARED_LENGTH] - 2 * own_step * products[at]
+        squared[at] = own_part + step * rest
+        if terms[place, _ERROR] > error:
+            error = terms[place, _ERROR]
+    return squared, own_error + error
 
 
 @njit(cache=True, nogil=True)
@@ -127,7 +132,7 @@ def offer(
     if codes is None:
         kernels.offer_all(query, places, stored, best_squared, best_keys)
         return
-    squared, error = compare(query, codes, places, True)
+    squared, error = compare(query, codes, places, False)
     # The likeliest rows go first, so that the rest meet a limit that is nearly final.
     for count in (len(best_keys), len(places)):
         limit = (np.sqrt(best_squared[0]) + error) ** 2

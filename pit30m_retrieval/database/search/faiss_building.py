@@ -20,6 +20,8 @@ _TRAINING_VALUES, _CHUNK_VALUES = 2**27, 2**24
 _WANTED_AGREEMENT = 0.997
 _FEW_PROBES, _EFFORTS = (2, 3, 4, 6), (8, 12, 16, 24, 32, 48, 64, 96, 128, 192, 256)
 _CANDIDATES_PER_EFFORT = 8
+# Probing fewer rows saves no time, and real queries may need more than the map's own frames do.
+_FEWEST_PROBED_ROWS = 1000
 
 
 def factory_for(count: int, dim: int) -> str:
@@ -75,7 +77,8 @@ def _settings(index: Any) -> Iterator[tuple[str, int]]:
             candidates = effort * _CANDIDATES_PER_EFFORT
             yield f"efSearch={candidates}" if is_graph else "", candidates
         return
-    probes = [*_FEW_PROBES, *_EFFORTS]
+    probes = [few for few in _FEW_PROBES if few * index.ntotal / lists >= _FEWEST_PROBED_ROWS]
+    probes += _EFFORTS
     # Where the descriptors form no clusters, the best match may lie in any list.
     while probes[-1] < lists:
         probes.append(min(probes[-1] * 3 // 2, lists))

@@ -86,5 +86,5 @@ def _add_lists(segment: Segment, folder: Path, trial: Trial) -> IndexRecord | No
     (search := trial.new_search()).scan_lists(segment, lists)
     with (folder / INDEX_FILES[LISTS_KEY]).open("wb") as file:
         np.savez(file, **lists._asdict())
-    name, parameters = f"Lists{len(lists.slack)}", f"nprobe={lists.probes}"
+    name, parameters = f"Lists{len(lists.values)}", f"nprobe={lists.probes}"
     return IndexRecord(name, parameters, candidates, trial.agreement(search), len(trial.queries))

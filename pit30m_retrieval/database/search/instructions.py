@@ -1,4 +1,4 @@
-"""Two things that numba cannot say, in LLVM's portable instructions."""
+"""What numba cannot say by itself, in LLVM's portable instructions."""
 
 from typing import Any
 
@@ -8,7 +8,7 @@ from numba import njit, types
 from numba.core import cgutils
 from numba.extending import intrinsic
 
-from pit30m_retrieval.database.storage.stored_index import CODE_LANES as LANES
+from pit30m_retrieval.database.storage.stored_index import CODE_LANES
 
 _CACHE_LINE_BYTES = 64
 _PREFETCHED_BYTES = 1024  # within a longer row, the CPU reads ahead by itself
@@ -21,6 +21,14 @@ def prefetch(array: np.ndarray, row: int) -> None:
     start = np.intp(array.ctypes.data) + row * array.strides[0]
     for offset in range(0, min(array.strides[0], _PREFETCHED_BYTES), _CACHE_LINE_BYTES):
         _prefetch_line(start + offset)  # type: ignore[call-arg]
+
+
+@njit(cache=True, nogil=True)
+def aligned_bytes(count: int) -> np.ndarray:
+    """Zeros that start on a cache line, as a load across two lines takes twice as long."""
+    spacious = np.zeros(count + _CACHE_LINE_BYTES, np.int8)
+    start = -np.intp(spacious.ctypes.data) % _CACHE_LINE_BYTES
+    return spacious[start : start + count]
 
 
 @intrinsic
@@ -37,39 +45,43 @@ def _prefetch_line(typing_context: Any, address: Any) -> Any:
 
 @intrinsic
 def dot_products(typing_context: Any, matrix: Any, rows: Any, vector: Any) -> Any:
-    """The int32 products of an int16 vector with a tuple of rows of an int8 matrix in C order.
+    """The int32 products of an int16 vector with four rows of an int8 matrix in C order.
 
-    Adding neighbouring products first is one instruction, which LLVM does not find in a plain loop.
+    Multiplying and adding neighbours is one instruction, which LLVM misses in a plain loop.
     """
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        def load(array: Any, at: Any, element: Any) -> Any:
+            kind = ir.VectorType(element, CODE_LANES)
+            pointer = builder.bitcast(builder.gep(array.data, [at]), kind.as_pointer())
+            return builder.sext(builder.load(pointer, align=1), ir.VectorType(_INT32, CODE_LANES))
+
+        def add_neighbours(first: Any, second: Any, count: int) -> Any:
+            """The first `count` sums of two lanes, counting on from one vector to the other."""
+            kind = ir.VectorType(_INT32, count)
+            picks = (kind(list(range(start, 2 * count, 2))) for start in (0, 1))
+            return builder.add(*(builder.shuffle_vector(first, second, pick) for pick in picks))
+
         codes = context.make_array(matrix)(context, builder, arguments[0])
         own = context.make_array(vector)(context, builder, arguments[2])
-        length, sums_type = own.nitems, ir.VectorType(_INT32, LANES // 2)
+        length, half = own.nitems, CODE_LANES // 2
         starts = [builder.mul(row, length) for row in cgutils.unpack_tuple(builder, arguments[1])]
-        sums = [cgutils.alloca_once_value(builder, sums_type(None)) for _ in starts]
-        halves = [sums_type(list(range(first, LANES, 2))) for first in (0, 1)]
-
-        def load(array: Any, at: Any, element: Any) -> Any:
-            kind = ir.VectorType(element, LANES)
-            pointer = builder.bitcast(builder.gep(array.data, [at]), kind.as_pointer())
-            return builder.sext(builder.load(pointer, align=1), ir.VectorType(_INT32, LANES))
-
-        with cgutils.for_range_slice(builder, length.type(0), length, length.type(LANES)) as (
-            at,
-            _,
-        ):
+        zeros = ir.VectorType(_INT32, half)(None)
+        sums = [cgutils.alloca_once_value(builder, zeros) for _ in starts]
+        steps = length.type(0), length, length.type(CODE_LANES)
+        with cgutils.for_range_slice(builder, *steps) as (at, _):
             weights = load(own, at, _INT16)
             for start, total in zip(starts, sums, strict=True):
                 products = builder.mul(load(codes, builder.add(start, at), _INT8), weights)
-                even, odd = (builder.shuffle_vector(products, products, half) for half in halves)
-                builder.store(builder.add(builder.load(total), builder.add(even, odd)), total)
-        name, kind = (
-            f"llvm.vector.reduce.add.v{LANES // 2}i32",
-            ir.FunctionType(_INT32, [sums_type]),
-        )
-        add_up = cgutils.get_or_insert_function(builder.module, kind, name)
-        totals = [builder.call(add_up, [builder.load(total)]) for total in sums]
+                pairs = add_neighbours(products, products, half)
+                builder.store(builder.add(builder.load(total), pairs), total)
+        # Folding the four sums together takes half the steps of folding each.
+        first, second, third, fourth = map(builder.load, sums)
+        halves = add_neighbours(first, second, half), add_neighbours(third, fourth, half)
+        folded = add_neighbours(*halves, half)
+        while folded.type.count > len(sums):
+            folded = add_neighbours(folded, folded, folded.type.count // 2)
+        totals = [builder.extract_element(folded, _INT32(row)) for row in range(len(sums))]
         return context.make_tuple(builder, signature.return_type, totals)
 
-    return types.UniTuple(types.int32, len(rows))(matrix, rows, vector), generate
+    return types.UniTuple(types.int32, 4)(matrix, rows, vector), generate

@@ -22,6 +22,7 @@ FLOAT32_TINY, FLOAT32_HUGE = 1e-30, 1e37
 _BLOCK_VALUES = 2**14
 # From so many queries on, widening a block of float16 once beats widening it for each.
 _WIDEN_FOR_QUERIES = 3
+_MOST_HALVINGS = 64
 _ROWS_AHEAD = 16  # memory answers in the time that so many rows take
 
 
@@ -71,20 +72,43 @@ def push(squared: float, key: int, best_squared: np.ndarray, best_keys: np.ndarr
 
 
 @njit(cache=True, nogil=True)
-def take_least(values: np.ndarray, limit: float, most: int) -> np.ndarray:
-    """Where the `most` least values up to `limit` are, in any order. They are set to NaN."""
+def take_least(squared: np.ndarray, limit: float, wanted: int) -> np.ndarray:
+    """Where the `wanted` least values up to `limit` are. They are set to NaN.
+
+    Counting runs on whole vectors, so halving a range of values is faster than a heap.
+    """
+    count = _count_up_to(squared, limit)
+    if count > wanted:
+        low, high, seen = 0.0, 0.0, 0
+        for value in squared:
+            if value <= limit:
+                high, seen = max(high, value), seen + 1
+                if seen == wanted:
+                    break
+        limit, middle, count = high, high, wanted
+        for _ in range(_MOST_HALVINGS):
+            below = _count_up_to(squared, middle)
+            if below < wanted:
+                low = middle
+            else:
+                limit = middle
+            if below == wanted:
+                break
+            middle = (low + limit) / 2
+    taken, at = np.empty(count, np.int64), np.uint64(0)
+    for number in range(count):
+        while not squared[at] <= limit:
+            at += np.uint64(1)
+        taken[number], squared[at] = at, np.nan
+    return taken
+
+
+@njit(cache=True, nogil=True)
+def _count_up_to(values: np.ndarray, limit: float) -> int:
     count = 0
     for at in range(len(values)):
         count += values[at] <= limit
-    least, taken = np.empty(min(most, count)), np.empty(min(most, count), np.int64)
-    least[:], taken[:] = np.inf, len(values)
-    for at in range(len(values) if count else 0):
-        if values[at] <= limit:
-            push(values[at], at, least, taken)
-            limit = min(limit, least[0])
-    for at in taken:
-        values[at] = np.nan
-    return taken
+    return count
 
 
 @njit(cache=True, nogil=True)

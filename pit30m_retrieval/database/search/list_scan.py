@@ -1,5 +1,7 @@
 """The compiled global search through a segment's lists."""
 
+import math
+
 import numpy as np
 from numba import njit
 
@@ -9,6 +11,8 @@ from pit30m_retrieval.database.storage.segment import Codes
 
 # KITTI's queries off the map need up to 13 times the lists that the map's own frames do.
 _FURTHER_PER_PROBE = 15
+# By chance, the nearest of 30,000 heads lies about 4 standard deviations below their mean.
+_CLEAR_DEVIATIONS = 5
 
 
 @njit(cache=True, nogil=True)
@@ -16,8 +20,9 @@ def scan_lists(
     query_ids: np.ndarray,
     queries: np.ndarray,
     heads: Codes,
-    lists: tuple[np.ndarray, np.ndarray, np.ndarray],
+    lists: tuple[np.ndarray, np.ndarray],
     probes: int,
+    slack: float,
     stored: kernels.Stored,
     codes: Codes | None,
     best_squared: np.ndarray,
@@ -25,25 +30,65 @@ def scan_lists(
 ) -> None:
     """Offer each query its `probes` nearest lists, then further ones that could hold a better row.
 
-    A list could if the squared distance to its head, less its slack, is below the k-th best.
+    A list could if its head lies at most `slack` farther off than the k-th best row.
     """
-    starts, members, slack = lists
-    numbers = np.arange(len(slack))
-    for query_id in query_ids:
+    numbers = np.arange(len(lists[0]) - 1)
+    nearest = np.empty((len(query_ids), probes), np.int64)
+    next_squared, limits, squared = np.empty(len(nearest)), np.empty(len(nearest)), np.empty(0)
+    for at, query_id in enumerate(query_ids):
+        squared = compare(queries[query_id], heads, numbers, True)[0]
+        limits[at] = _plausible_limit(squared)
+        for probe, number in enumerate(kernels.take_least(squared, np.inf, probes)):
+            nearest[at, probe] = number
+        next_squared[at] = _least(squared)
+    # Queries with the same lists take their turns together, so the rows come from memory once.
+    for at in np.argsort(nearest[:, 0]):
+        query_id = query_ids[at]
         query, heap, heap_keys = queries[query_id], best_squared[query_id], best_keys[query_id]
-        squared = compare(query, heads, numbers, False)[0]
-        count, limit = probes, np.inf
+        offer(query, _members(nearest[at], *lists), stored, codes, heap, heap_keys)
+        if next_squared[at] > _reach(heap[0], slack, limits[at]):
+            continue
+        if len(query_ids) > 1:  # a batch's distances to all heads are too many to keep
+            squared = compare(query, heads, numbers, True)[0]
+            for number in nearest[at]:
+                squared[number] = np.nan
         while True:
-            chosen = kernels.take_least(squared, limit, count)
-            if not len(chosen):
+            reach = _reach(heap[0], slack, limits[at])
+            further = kernels.take_least(squared, reach, probes * _FURTHER_PER_PROBE)
+            offer(query, _members(further, *lists), stored, codes, heap, heap_keys)
+            if reach < np.inf or not len(further):  # a query goes on until it has its k rows
                 break
-            offer(query, _members(chosen, starts, members), stored, codes, heap, heap_keys)
-            if count == probes:
-                for number in range(len(slack)):
-                    squared[number] -= slack[number]
-            elif heap[0] < np.inf:  # a query goes on until it has its k rows
-                break
-            count, limit = probes * _FURTHER_PER_PROBE, heap[0]
+
+
+@njit(cache=True, nogil=True)
+def _reach(worst_squared: float, slack: float, limit: float) -> float:
+    if worst_squared == np.inf:
+        return np.inf
+    return min(max(math.sqrt(worst_squared) + slack, 0.0) ** 2, limit)
+
+
+@njit(cache=True, nogil=True, fastmath={"reassoc"})
+def _plausible_limit(squared: np.ndarray) -> float:
+    """Where one head stands out, those nearer to the average than to it are other places.
+
+    Light that an adapted map ignores makes every match look poor, but leaves this contrast.
+    """
+    total = squares = 0.0
+    for at in range(len(squared)):
+        total, squares = total + squared[at], squares + squared[at] ** 2
+    least, mean = _least(squared), total / len(squared)
+    stands_out = (mean - least) ** 2 > _CLEAR_DEVIATIONS**2 * (squares / len(squared) - mean**2)
+    return (mean + least) / 2 if stands_out else np.inf
+
+
+@njit(cache=True, nogil=True)
+def _least(squared: np.ndarray) -> float:
+    """Distances order as their bits do, NaN last, and LLVM vectorises the minimum of integers."""
+    bits = squared.view(np.int64)
+    least = bits[0]
+    for at in range(len(bits)):
+        least = min(least, bits[at])
+    return np.int64(least).view(np.float64)
 
 
 @njit(cache=True, nogil=True)

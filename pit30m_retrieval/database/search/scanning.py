@@ -70,11 +70,19 @@ class Search:
             self._scan_proposed(segment, index.loaded, max(index.record.candidates, least))
 
     def scan_lists(self, segment: Segment, lists: Lists) -> None:
-        for_hits = _CANDIDATES_PER_HIT * self._k * len(lists.slack) // segment.count
+        probes = (
+            int(lists.probes) + _CANDIDATES_PER_HIT * self._k * len(lists.values) // segment.count
+        )
         _run_threaded(
             scan_lists,
             np.arange(len(self._queries)),
-            *(self._queries, lists[:3], lists[3:6], int(lists.probes) + for_hits),
+            *(
+                self._queries,
+                lists[:3],
+                lists[3:5],
+                min(probes, len(lists.values)),
+                float(lists.slack),
+            ),
             *(_stored(segment), segment.codes, self._best_squared, self._best_keys),
         )
 
