@@ -23,6 +23,7 @@ from pit30m_retrieval.localization.retrieval import SearchSettings
 from pit30m_retrieval.mapping.temporary import MapForm, TemporaryMaps
 from pit30m_retrieval.models.checkpoint import read_checkpoint, require_trust
 from pit30m_retrieval.models.encoder import build_encoder, runs_code
+from pit30m_retrieval.models.reduction import REDUCTION
 from pit30m_retrieval.settings import UserPath
 from pit30m_retrieval.targets import TARGET, is_dotted
 from pit30m_retrieval.training.run.run_folder import claim_folder
@@ -69,6 +70,11 @@ class TrainJob(TrainingSettings):
         if job.init_from and "experiment" not in request.names:
             model = read_checkpoint(job.init_from)["model"]
             require_trust(job.init_from, model, job.trust_code)
+            if REDUCTION in model:
+                raise UserError(
+                    f"{job.init_from} ends in a map's reduction (dim=), which training would "
+                    "outdate; start from the checkpoint that the map was made from"
+                )
             return cls.parse(config | {"model": merged(model, request.own_values(config, "model"))})
         if job.model_without_images and not job.data.read().has("image"):
             model = request.compose(f"model={job.model_without_images}")["model"]

@@ -111,14 +111,12 @@ def export_map(
     def embed(start: int, stop: int) -> Iterator[EncodedBatch]:
         """Stop at once at what the writer would refuse only at the end."""
         nonlocal is_checked
-        for batch in encode_batches(
-            encoder, frames, loader, "Embedding the map", start, stop, views
-        ):
+        label = "Embedding the map"
+        for batch in encode_batches(encoder, frames, loader, label, start, stop, views):
             _require_finite(batch, frames, encoder)
             if not is_checked and len(made := batch.descriptors):
-                check_index(
-                    index, (views.unpack(made)[0] if views else made).shape[-1], len(frames)
-                )
+                stored_dim = (views.unpack(made)[0] if views else made).shape[-1]
+                check_index(index, stored_dim, len(frames))
                 missing = sum(map(len, parts.missing(everything)))
                 require_room(path, _bytes_needed(frames, missing, made, stored_dtype, views))
                 is_checked = True

@@ -61,7 +61,7 @@ class TemporaryMaps(ExitStack):
             return None
         folder = self._scratch / _WORK_NAME
         on_first_rank(lambda: self.enter_context(_until_done(folder)))
-        self.push(_wait_for_readers)
+        self.push(self._let_go)
         return folder
 
     def export(
@@ -90,8 +90,14 @@ class TemporaryMaps(ExitStack):
             folder = self.enter_context(
                 tempfile.TemporaryDirectory(".partial", ".map-", self._scratch)
             )
-        self.push(_wait_for_readers)
+        self.push(self._let_go)
         return Path(ranks.from_first_rank(folder))
+
+    def _let_go(self, error_type: object, *_: object) -> None:
+        """NFS does not remove a folder while any rank has one of its files mapped."""
+        self._maps.clear()
+        if error_type is None:  # after an error, the other ranks would never come
+            ranks.barrier()
 
 
 @contextmanager
@@ -108,8 +114,3 @@ def _until_done(folder: Path) -> Iterator[None]:
         finally:
             if is_done or not any(p.is_file() and p.stat().st_size for p in folder.rglob("*")):
                 shutil.rmtree(folder, ignore_errors=True)
-
-
-def _wait_for_readers(error_type: object, *_: object) -> None:
-    if error_type is None:  # after an error, the other ranks would never come
-        ranks.barrier()

@@ -6,7 +6,7 @@ import torch
 from hypothesis import given
 from hypothesis import strategies as st
 
-from pit30m_retrieval import Localizer, evaluate, export_map, read_table
+from pit30m_retrieval import Localizer, evaluate, export_map, read_table, train
 from pit30m_retrieval.datamodules.encoding import encode_frames
 from pit30m_retrieval.datamodules.stream import LoaderSettings
 from pit30m_retrieval.errors import UserError
@@ -79,6 +79,8 @@ def test_shards_use_the_first_fit(frames, tmp_path, monkeypatch):
 def test_a_dim_that_cannot_be_met_is_refused(frames, tmp_path):
     with pytest.raises(UserError, match=r"dim=15 must be below .* 15 frames"):
         export_map(frames[0], tmp_path, checkpoint=ENCODER, dim=15, **QUICK)
-    export_map(frames[0], tmp_path, checkpoint=ENCODER, dim=5, **QUICK)
+    database = export_map(frames[0], tmp_path, checkpoint=ENCODER, dim=5, **QUICK)
+    with pytest.raises(UserError, match="ends in a map's reduction"):
+        train(frames[0], tmp_path / "run", init_from=database.attachment("encoder.ckpt"))
     with pytest.raises(UserError, match="has 5 values a frame"):
         export_map(frames[1], tmp_path, append=True, dim=4, **QUICK)

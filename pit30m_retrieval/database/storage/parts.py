@@ -99,9 +99,8 @@ class Parts:
     def moved(self) -> Moved | None:
         if (saved := _load(self._moved, Moved._fields)) is None:
             return None
-        return Moved(
-            int(saved["stop"]), saved["skipped"], int(saved["dim"]), int(saved["checksum"])
-        )
+        stop, dim, checksum = (int(saved[name]) for name in ("stop", "dim", "checksum"))
+        return Moved(stop, saved["skipped"], dim, checksum)
 
     def move(self, take: Callable[[Piece], Moved | None]) -> None:
         """Hand over the rows that have not moved yet, and delete each part once they are safe."""

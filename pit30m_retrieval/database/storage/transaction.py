@@ -152,8 +152,8 @@ def require_room(root: Path, needed_bytes: int) -> None:
     if usage.total and usage.free < needed_bytes:  # some network file systems report nothing
         raise UserError(
             f"the map at {root} needs {needed_bytes / 1e9:.3g} GB more, and its disk has "
-            f"{usage.free / 1e9:.3g} GB free; make room, choose another output_dir, or make the "
-            "map smaller with dtype=float16 or dim="
+            f"{usage.free / 1e9:.3g} GB free; make room, choose another folder, or make the "
+            "map smaller (dtype=float16; or dim=, if it has an encoder)"
         )
 
 
