@@ -48,7 +48,7 @@ class CheckingLauncher(SlurmLauncher):
         jobs = self._executor().map_array(self, *zip(*calls, strict=True))
         for job in jobs:
             log.info("Submitted job %s; its logs are in %s", job.job_id, job.paths.folder)
-        return [_outcome(job) for job in jobs]
+        return list(map(_outcome, jobs, job_overrides))
 
     def __call__(self, *arguments: Any, **named: Any) -> JobReturn:
         """Runs in each task. Hydra would hand a failure back as a result, with exit code 0."""
@@ -101,7 +101,7 @@ def _failure_file(folder: Path, restarts: str) -> Path:
     return folder / f"failure-{restarts}.txt"
 
 
-def _outcome(job: submitit.Job[JobReturn]) -> JobReturn:
+def _outcome(job: submitit.Job[JobReturn], overrides: Sequence[str]) -> JobReturn:
     state, restarts = _wait_for_end(job.job_id)
     if state in ("COMPLETED", _FORGOTTEN):
         return job.task(0).result()
@@ -109,7 +109,7 @@ def _outcome(job: submitit.Job[JobReturn]) -> JobReturn:
     if (failure := _failure_file(job.paths.folder, restarts)).exists():
         said += ": " + failure.read_text().partition("\n")[0]
     error = UserError(f"{said} (its logs are in {job.paths.folder})")
-    return JobReturn(status=JobStatus.FAILED, _return_value=error)
+    return JobReturn(overrides, status=JobStatus.FAILED, _return_value=error)
 
 
 def _wait_for_end(job_id: str) -> tuple[str, str]:
