@@ -27,10 +27,10 @@ class Answer:
     estimate: Estimate | None = None  # None if no frame of the moment could be used
     problems: list[str] = field(default_factory=list)
 
-    def attempt(self, what: str, work: Callable[..., Any], *arguments: Any, **named: Any) -> Any:
+    def attempt(self, what: str, work: Callable[..., Any], *arguments: Any) -> Any:
         """None if it fails. Whatever a message holds, the robot needs the next one localized."""
         try:
-            return work(*arguments, **named)
+            return work(*arguments)
         except Exception as error:
             reason = str(error) if isinstance(error, UserError) else repr(error)
             self.problems.append(f"{what}: {reason}")
@@ -49,7 +49,7 @@ class Follower:
                 "gps_topic gives latitude and longitude, but the map does not name its projection; "
                 "export it with a `crs` column, or leave gps_topic out"
             )
-        self._tracker = Tracker(**settings.track.model_dump()) if settings.track.enabled else None
+        self._tracker = Tracker(**settings.track.model_dump())
         turn = Rotation.from_euler("xyz", settings.mount[3:], degrees=True)
         self._T_robot_sensor = make_pose(turn.as_matrix(), settings.mount[:3])  # in LiDAR axes
 
@@ -67,10 +67,9 @@ class Follower:
             for one, source in zip(found, self.localizers, strict=True)
         ]
         answer.estimate = estimate = fuse(estimates) if len(estimates) > 1 else estimates[0]
-        if self._tracker:
-            if odometry is not None:
-                odometry = change_axes(odometry @ self._T_robot_sensor, "lidar", estimate.sensor)
-            answer.estimate = self._tracker.update(estimate, moment.stamp_ns / 1e9, odometry)
+        if self.settings.track.enabled:
+            tracked = answer.attempt("tracking", self._track, estimate, moment.stamp_ns, odometry)
+            answer.estimate = tracked or estimate
         answer.problems += filter(None, [estimate.problem])
         return answer
 
@@ -88,6 +87,15 @@ class Follower:
         swing = np.eye(6)
         swing[:3, 3:] = np.cross(np.eye(3), T_world_robot[:3, 3] - pose[:3, 3]).T
         return T_world_robot, swing @ covariance @ swing.T + np.diag(~known * _UNKNOWN_VARIANCE)
+
+    def _track(self, estimate: Estimate, stamp_ns: int, odometry: np.ndarray | None) -> Estimate:
+        if odometry is not None:
+            odometry = change_axes(odometry @ self._T_robot_sensor, "lidar", estimate.sensor)
+        try:
+            return self._tracker.update(estimate, stamp_ns / 1e9, odometry)
+        except Exception:
+            self._tracker = Tracker(**self.settings.track.model_dump())  # its state may be spoilt
+            raise
 
     def _decoded(self, moment: Moment, answer: Answer) -> dict[str, Any]:
         """By use. A message that is missing or bad is left out."""

@@ -24,6 +24,8 @@ from pit30m_retrieval.geometry.poses import make_pose, rotations_from_quaternion
 
 log = logging.getLogger(__name__)
 
+_FARTHEST_M = 1e8  # a filter that has diverged gives numbers that overflow the tracker's
+
 
 def points_of(message: Any) -> np.ndarray:
     return cloud_records(_with_arrays(message))
@@ -48,8 +50,8 @@ def image_of(message: Any, info: Any, rectified: bool) -> tuple[np.ndarray, np.n
 def odometry_of(message: Any) -> np.ndarray:
     """`T_odometry_robot`."""
     values = np.array(pose_values(message.pose.pose.position, message.pose.pose.orientation))
-    if not (np.isfinite(values).all() and values[3:].any()):
-        raise UserError("its pose is not finite, or its quaternion is zero")
+    if not (np.abs(values).max() < _FARTHEST_M and 0.9 < np.linalg.norm(values[3:]) < 1.1):
+        raise UserError("its position is not on the earth, or its quaternion is not of unit length")
     return make_pose(rotations_from_quaternions(values[None, 3:])[0], values[:3])
 
 

@@ -11,13 +11,14 @@ from hypothesis import strategies as st
 from PIL import Image
 from scipy.spatial.transform import Rotation
 
-from pit30m_retrieval import Localizer
-from pit30m_retrieval.frames.loading import load_image_with_intrinsics
+from pit30m_retrieval import Localizer, Tracker, read_table
+from pit30m_retrieval.errors import UserError
+from pit30m_retrieval.frames.loading import load_image_with_intrinsics, load_reading
 from pit30m_retrieval.geometry.poses import make_pose
 from pit30m_retrieval.localization.estimates import Estimates, Outcome
 from pit30m_retrieval.ros.follower import Follower
-from pit30m_retrieval.ros.inbox import Inbox
-from pit30m_retrieval.ros.readings import fix_of, image_of
+from pit30m_retrieval.ros.inbox import Inbox, Moment
+from pit30m_retrieval.ros.readings import fix_of, image_of, odometry_of
 from pit30m_retrieval.ros.settings import NodeSettings
 
 S = 10**9
@@ -65,6 +66,24 @@ def test_only_the_newest_frame_waits_and_gets_the_messages_nearest_to_it():
     moment = inbox.take(0)
     assert moment.messages == {"lidar": "sweep", "image": "image 0", "gps": "fix"}
     assert (moment.stamp_ns, inbox.dropped, inbox.take(0)) == (10 * S, 1, None)
+
+
+@pytest.mark.parametrize(("x", "w"), [(np.nan, 1), (1e300, 1), (0, 0), (0, 1e-200), (0, np.inf)])
+def test_odometry_that_makes_no_sense_is_refused(x, w):
+    point, turn = SimpleNamespace(x=x, y=0, z=0), SimpleNamespace(x=0, y=0, z=0, w=w)
+    pose = SimpleNamespace(pose=SimpleNamespace(position=point, orientation=turn))
+    with pytest.raises(UserError, match="its position"):
+        odometry_of(SimpleNamespace(pose=pose))
+
+
+def test_a_tracker_that_fails_leaves_the_frames_own_answer(plain_map, tiny_city, monkeypatch):
+    frame = read_table(tiny_city).row(4)
+    monkeypatch.setattr("pit30m_retrieval.ros.readings.points_of", lambda points: points)
+    monkeypatch.setattr(Tracker, "update", lambda *_: 1 / 0)
+    follower = Follower([Localizer.open(plain_map)], NodeSettings())
+    answer = follower.follow(Moment(S, 0, {"lidar": load_reading(frame, "lidar")}))
+    assert answer.estimate.match_index == 4
+    assert answer.problems == ["tracking: ZeroDivisionError('division by zero')"]
 
 
 @pytest.mark.parametrize(("status", "latitude"), [(-1, 40.0), (0, np.nan), (0, 0.0), (0, 400.0)])
