@@ -9,8 +9,10 @@ import pyarrow as pa
 from pydantic import BeforeValidator, ConfigDict, Field
 
 from pit30m_retrieval.datasets.conventions import Conventions
+from pit30m_retrieval.datasets.recognition import reader_for
 from pit30m_retrieval.errors import UserError
 from pit30m_retrieval.frames.intensity import with_recording_scales
+from pit30m_retrieval.frames.splits import as_benchmark, map_frames, query_frames
 from pit30m_retrieval.frames.table import FrameTable
 from pit30m_retrieval.frames.table_io import make_table
 from pit30m_retrieval.settings import FROM_CONF, import_choice, path_as_text
@@ -20,7 +22,8 @@ from pit30m_retrieval.targets import TARGET, find, instantiate, is_dotted, takes
 class DataSource(Conventions, conf="data/table"):
     """`reader` names a module of `datasets.readers`, or a user's own module or function.
 
-    Any settings beyond these and the conventions are that reader's.
+    Any settings beyond these and the conventions are that reader's, but for `queries`: the path
+    of frames to compare with those of `path`, which are then the map.
     """
 
     model_config = ConfigDict(extra="allow")
@@ -37,14 +40,21 @@ class DataSource(Conventions, conf="data/table"):
     def read(self, crs: str | None = None) -> FrameTable:
         """`crs` is the projection of a map that these frames are to be compared with."""
         table = self._read(crs) if self.in_memory is None else self.in_memory
-        return with_recording_scales(self.apply(table))
+        table = self.apply(table)
+        if path := (self.model_extra or {}).get("queries"):
+            queries = DataSource.parse({"path": path}, "data.queries")._read(table.crs)
+            table = as_benchmark(map_frames(table, self.split), query_frames(queries))
+        return with_recording_scales(table)
 
     def _read(self, crs: str | None) -> FrameTable:
         if is_dotted(self.reader) or callable(self.reader):
             reader = find(self.reader, "data.reader")
         else:
-            reader = import_choice("pit30m_retrieval.datasets.readers", "data.reader", self.reader)
+            chosen = reader_for(self.path) if self.reader == "table" else self.reader
+            reader = import_choice("pit30m_retrieval.datasets.readers", "data.reader", chosen)
         options = dict(self.model_extra or {})
+        if isinstance(reader, ModuleType) or not takes(reader, "queries"):
+            options.pop("queries", None)
         for name in ("intensity_max", "lidar_format"):  # a user's reader need not know these
             if options.get(name) is None:
                 options.pop(name, None)

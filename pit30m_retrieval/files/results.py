@@ -31,6 +31,9 @@ _SIGNATURES: dict[str, sig.Signature] = {
     "predictions.csv": sig.command_of_predictions,
     "poses.tum.txt": sig.both(_PREDICTED, sig.is_tum),
     "poses.kitti.txt": sig.both(_PREDICTED, sig.repeats_predictions),
+    "poses.visloc.txt": sig.both(_PREDICTED, sig.starts(rb"[^\n]+( -?\d+\.\d{9}){7}\r?\n|\Z")),
+    "matches.csv": sig.starts(rb"query,rank,match,match_index,descriptor_distance\n"),
+    "matches.html": sig.starts(rb".*img-src data:; .*: ranked matches</title>"),
     "report-data.zip": sig.starts(rb"PK\x03\x04.{26}run\.json"),
     "report.html": sig.starts(rb".*script-src 'sha256-.*: localization report</title>"),
     "report/table.md": sig.starts(rb"\|[^\n]* Mean \(m\) \| Median \(m\) \|.*resampling stretches"),
@@ -64,13 +67,14 @@ _SIGNATURES: dict[str, sig.Signature] = {
 
 PAGE = ("report.html", "report/table.md", "report/table.csv", "report/table.tex")
 FIGURES = (_CHARTS, _BREAKDOWNS)
-_POSES = ("poses.tum.txt", "poses.kitti.txt")
+_POSES = ("poses.tum.txt", "poses.kitti.txt", "poses.visloc.txt")
+MATCHES = ("matches.csv", "matches.html")
 _JOINING = ("joined.png", "joined.csv", "joined.tum.txt", "unjoined.csv")
 
 # What each command writes in any case, and what it writes on request.
 _RESULTS: dict[str, tuple[tuple[str, ...], tuple[str, ...]]] = {
     "eval": (("metrics.json", "predictions.csv", "report-data.zip"), (*_POSES, *PAGE, *FIGURES)),
-    "localize": (("predictions.csv",), _POSES),
+    "localize": (("predictions.csv",), (*_POSES, *MATCHES)),
     "report": ((), (*PAGE, *FIGURES)),
     "train": (("settings.json",), ()),
     "trajectory": (("metrics.json", "trajectory.png", "drift.png", "start_end.png"), ()),

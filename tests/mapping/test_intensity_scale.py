@@ -6,7 +6,6 @@ import pytest
 from pit30m_retrieval.database.database import Database
 from pit30m_retrieval.datamodules.stream import LoaderSettings
 from pit30m_retrieval.datasets.source import DataSource
-from pit30m_retrieval.errors import UserError
 from pit30m_retrieval.frames.loading import load_reading
 from pit30m_retrieval.frames.table_io import read_table
 from pit30m_retrieval.localization.localizer import Localizer
@@ -64,9 +63,3 @@ def test_a_table_takes_the_scale_and_the_layout_as_settings(tmp_path):
     table = DataSource(path=tmp_path / "frames.csv", **settings).read()
     points = [load_reading(table.row(row), "lidar").tolist() for row in range(2)]
     assert points == [[[1, 2, 3, 0.25]], [[1, 2, 3, 0.5]]]
-
-
-def test_a_video_is_not_taken_for_text(tmp_path):
-    (tmp_path / "drive.MP4").write_bytes(b"\0\0\0\x18ftypmp42")
-    with pytest.raises(UserError, match="is a video"):
-        DataSource(path=tmp_path / "drive.MP4").read()

@@ -11,3 +11,5 @@ def run(config: dict[str, Any]) -> None:
         print(f"{counts['queries']} queries, {counts['accepted']} answers accepted: {path}")
         for line in format_counts(counts):
             print(line)
+        if job.matches != 0 and (page := job.output_dir / "matches.html").exists():
+            print(f"The ranked matches are in {page.with_suffix('.csv')}; open {page}")

@@ -8,8 +8,8 @@ from typing import Annotated
 import numpy as np
 from pydantic import Field, NonNegativeFloat
 
-from pit30m_retrieval.datamodules.views.sight import is_way_clear, look, outside, visible
 from pit30m_retrieval.geometry.ground import is_flat
+from pit30m_retrieval.geometry.sight import is_way_clear, look, outside, visible
 from pit30m_retrieval.models.preprocessing.polar_image import reach_m
 from pit30m_retrieval.settings import FROM_CONF, Settings, Share
 

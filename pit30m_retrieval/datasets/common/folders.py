@@ -16,6 +16,7 @@ IMAGE_SUFFIXES = (
     *(".jpg", ".jpeg", ".png", ".webp", ".tif", ".tiff", ".bmp", ".ppm", ".pgm"),
     *HEIC_SUFFIXES,
 )
+VIDEO_SUFFIXES = (".mp4", ".mov", ".m4v", ".avi", ".mkv", ".webm", ".mts")
 FOLDER_LABELS = {
     "role": {
         **dict.fromkeys(["map", "database", "gallery", "reference"], "map"),

@@ -49,6 +49,12 @@ def make_trip(name: str, columns: dict[str, Any], world: str = "") -> Trip:
     return Trip(name, pa.table(arrays), world)
 
 
+def trip_of_rows(name: str, rows: list[dict[str, Any]]) -> Trip:
+    """A row may lack cells that others have."""
+    keys = dict.fromkeys(key for row in rows for key in row)
+    return Trip(name, pa.table({key: [row.get(key) for row in rows] for key in keys}))
+
+
 def pose_columns(T_world_sensor: np.ndarray | None) -> dict[str, np.ndarray]:
     if T_world_sensor is None:
         return {}

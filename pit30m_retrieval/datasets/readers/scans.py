@@ -53,11 +53,15 @@ class ReaderSettings(CloudSettings, conf="data/scans"):
 
 
 def recognises(path: str) -> bool:
-    return any(walk(Path(path), _scan_folder_exists))
+    return path.lower().endswith(tuple(_SUFFIXES)) or any(walk(Path(path), _scan_folder_exists))
 
 
 def read(path: str, settings: ReaderSettings, crs: str | None) -> FrameTable:
     root = local_path(path)
+    if root.is_file():
+        layout = settings.lidar_format or _evident_layout(root.as_posix())
+        one = make_trip(root.parent.name, {"lidar": [root.as_posix()], "lidar_format": layout})
+        return assemble(root, {one.name: root}, lambda *_: one, settings, crs)
     folders = find_folders(root, _scan_folder_exists, f"{', '.join(_KINDS)} files")
     places = {trip_name(folder, root): folder for folder in folders}
     return assemble(

@@ -33,7 +33,7 @@ def as_points(
     255 for uint8, 65535 for uint16, and otherwise the first of 1, 255 and 65535 that holds it.
     `T_sensor_file` is applied in float64, so that world coordinates keep their precision.
     """
-    axes, intensity = _split_fields(np.asarray(array))
+    axes, intensity = split_fields(np.asarray(array))
     limits.check_limit(len(axes[0]), limits.MAX_CLOUD_POINTS, "points")
     points = np.zeros((len(axes[0]), 4), dtype=np.float32)
     with np.errstate(over="ignore", invalid="ignore"):
@@ -56,7 +56,7 @@ def as_points(
 
 def lit_intensities(array: ArrayLike) -> np.ndarray:
     """A cloud's raw intensities above 0, in their own type."""
-    axes, intensity = _split_fields(np.asarray(array))
+    axes, intensity = split_fields(np.asarray(array))
     if intensity is None:
         return np.empty(0)
     return intensity[np.isfinite(axes[0]) & np.isfinite(intensity) & (intensity > 0)]
@@ -158,7 +158,7 @@ def _checked_format(value: object) -> str:
 CloudFormat = Annotated[str, BeforeValidator(_checked_format)]
 
 
-def _split_fields(cloud: np.ndarray) -> tuple[list[np.ndarray], np.ndarray | None]:
+def split_fields(cloud: np.ndarray) -> tuple[list[np.ndarray], np.ndarray | None]:
     if cloud.dtype.names:
         fields = {name.lower(): cloud[name].ravel() for name in cloud.dtype.names}
         if not fields.keys() >= set("xyz"):

@@ -8,6 +8,7 @@ import pytest
 from PIL import Image
 from scipy.spatial.transform import Rotation
 
+from pit30m_retrieval.datasets.recognition import reader_for
 from pit30m_retrieval.datasets.source import DataSource
 from pit30m_retrieval.frames.storage.disk_cache import FOLDER_VARIABLE
 
@@ -90,9 +91,7 @@ def errors_m(run_cli, tmp_path, request):
         lidar = sensor == "lidar"
         model = "model=spectral" if lidar else request.getfixturevalue("tiny_camera_model")
         common = [model, f"data.path={path}", f"output_dir={tmp_path / 'out'}", "loader.workers=0"]
-        refusal = run_cli("eval", *common)
-        assert refusal.code == 1
-        assert f"add data={reader}," in refusal.err
+        assert reader_for(str(path)) == reader
         result = run_cli("eval", f"data={reader}", "protocol=map", *common, *settings)
         assert result.code == 0, result.err
         assert json.loads((tmp_path / "out" / "metrics.json").read_text())["counts"]["queries"]

@@ -1,3 +1,6 @@
+import csv
+import json
+
 import numpy as np
 import pycolmap
 import pytest
@@ -83,14 +86,12 @@ def test_a_model_written_by_a_script(root, make, read, caplog):
     make.save(root / "model/images.txt", "1 1 0 0 0 0 0 -1 1 a b.jpg\n2 1 0 0 0 0 0 -2 1 c.jpg\n")
     for name in ("a b.jpg", "c.jpg", "unplaced.jpg"):
         make.save(root / "photos" / name, make.picture(0))
-    with pytest.raises(UserError, match="add data=colmap,"):
-        read("table", root)
     with pytest.raises(UserError, match=r"a b\.jpg is not near .*data\.images"):
-        read("colmap", root)
+        read("table", root)
     table = read("colmap", root, images=str(root / "photos"))
     assert table.numbers("z", "cx").tolist() == [[1, 31.5], [2, 31.5]]
     assert "1 of 3 frames have no pose" in caplog.text
-    assert "data.up=[0.00,-1.00,0.00]" in caplog.text.replace("-0.00", "0.00")
+    assert "data.up=[0.00,-1.00,0.00]" in caplog.text
 
 
 def test_unusable_models_are_named(root, read):
@@ -104,3 +105,68 @@ def test_unusable_models_are_named(root, read):
     images.write_bytes(images.read_bytes()[:100])
     with pytest.raises(UserError, match=r"images\.bin is damaged or cut short"):
         read("colmap", root / "b")
+
+
+def write_transforms(root, model, name="transforms.json", numbers=(9, 10), **camera):
+    frames = []
+    for image in (model.images[number] for number in numbers):
+        matrix = np.vstack([image.cam_from_world().inverse().matrix(), [0, 0, 0, 1]])
+        opengl = (matrix * [1, -1, -1, 1]).tolist()
+        frames.append({"file_path": f"./images/{image.name[:-4]}", "transform_matrix": opengl})
+    (root / name).write_text(json.dumps({**camera, "frames": frames}), encoding="utf-8-sig")
+    return root / name
+
+
+@pytest.mark.parametrize(
+    ("lens", "terms", "more"),
+    [
+        ("OPENCV", ["k1", "k2", "p1", "p2"], {}),
+        ("OPENCV_FISHEYE", ["k1", "k2", "k3", "k4"], {"camera_model": "OPENCV_FISHEYE"}),
+        ("OPENCV_FISHEYE", ["k1", "k2", "k3", "k4"], {"is_fisheye": True}),
+    ],
+)
+def test_transforms_project_as_in_pycolmap(root, read, lens, terms, more):
+    camera = dict(zip(["fl_x", "fl_y", "cx", "cy", *terms], LENSES[lens], strict=True))
+    model = write_project(root, lens, shrink=2)
+    file = write_transforms(root, model, w=320.0, h=240.0, **camera, **more)
+    assert_spots_show(read("table", file), POINT)
+
+
+def test_a_nerf_in_parts_with_a_field_of_view(root, read):
+    model = write_project(root, "SIMPLE_PINHOLE", parameters=[160, 160, 120])
+    for part, number in (("train", 10), ("test", 9)):
+        write_transforms(root, model, f"transforms_{part}.json", [number], camera_angle_x=np.pi / 2)
+    table = read("nerfstudio", root)
+    assert table.columns["role"].to_pylist() == ["query", "map"]
+    assert_spots_show(table, POINT)
+    with pytest.raises(UserError, match="frame 1 has no 'fl_x'"):
+        read("nerfstudio", write_transforms(root, model))
+
+
+@pytest.mark.parametrize("reader", ["colmap", "nerfstudio"])
+def test_answers_come_back_in_the_model(root, make, run_cli, tiny_camera_model, reader):
+    model = write_project(root, orientation=6)
+    for number in (9, 10):
+        path = root / f"images/day/{number}.png"
+        Image.fromarray(make.picture(number, (320, 240))).save(
+            path, exif=Image.open(path).getexif()
+        )
+    write_transforms(root, model, fl_x=200)
+    make.save(root / "queries.txt", "day/10.png PINHOLE 320 240 200 210 162 118\n")
+    world = [f"data={reader}", f"data.path={root}", "data.up=[1,2,3]", "data.scale=7"]
+    out = root.parent / "out"
+    for command, *given in [
+        ("export", tiny_camera_model, *world, f"output_dir={root / 'map'}"),
+        ("localize", f"database={root / 'map'}", f"data.path={root / 'queries.txt'}"),
+    ]:
+        asked = ["pose_files=visloc", f"output_dir={out}"] * (command == "localize")
+        result = run_cli(command, *given, *asked, "loader.workers=0")
+        assert result.code == 0, result.err
+    name, qw, *rest = (out / "poses.visloc.txt").read_text().split()
+    truth = model.images[10].cam_from_world()
+    assert name == "10.png"
+    assert np.array(rest[3:], float) == pytest.approx(truth.translation)
+    assert abs(np.array([*rest[:3], qw], float) @ truth.rotation.quat) == pytest.approx(1)
+    (answer,) = csv.DictReader((out / "predictions.csv").read_text().splitlines())
+    centre = [float(answer[f"model_{axis}"]) for axis in "xyz"]
+    assert centre == pytest.approx(model.images[10].projection_center())

@@ -6,7 +6,7 @@ import numpy as np
 import pyproj
 import pytest
 
-from pit30m_retrieval.errors import UserError
+from pit30m_retrieval.datasets.recognition import reader_for
 from pit30m_retrieval.frames.loading import load_reading
 from pit30m_retrieval.frames.splits import benchmark_frames, training_frames
 
@@ -18,9 +18,8 @@ CAMERA_IN_LIDAR, LIDAR_IN_CAMERA = "0 0 1 {} -1 0 0 {} 0 -1 0 {}", "0 -1 0 0 0 -
 @pytest.fixture
 def read_recognised(read):
     def recognise_and_read(reader, path, **settings):
-        with pytest.raises(UserError, match=f"add data={reader},"):
-            read("table", path)
-        return read(reader, path, **settings)
+        assert reader_for(str(path)) == reader
+        return read("table", path, **settings)
 
     return recognise_and_read
 

@@ -9,7 +9,8 @@ from typing import IO, Any, TypeVar
 
 import numpy as np
 
-from pit30m_retrieval.datasets.common.calibration import camera_columns, resized
+from pit30m_retrieval.datasets.common.folders import IMAGE_SUFFIXES
+from pit30m_retrieval.datasets.common.posed_images import Camera
 from pit30m_retrieval.errors import UserError
 from pit30m_retrieval.frames.storage.access import error_reason
 
@@ -30,23 +31,6 @@ _MODELS = {
 _NUMBERS = {name: number for number, (name, _, _) in _MODELS.items()}
 _POINT_BYTES = 24
 _MAX_NAME_BYTES = 4096
-
-
-@dataclass(frozen=True)
-class Camera:
-    id: int
-    model: int
-    size: tuple[int, int]  # width, height
-    parameters: tuple[float, ...]
-
-    def columns(self, size: tuple[int, int]) -> dict[str, Any]:
-        """The frame table's cells, for an image that has been resized to `size`."""
-        name, _, focals = _MODELS[self.model]
-        fx, fy = self.parameters[0], self.parameters[focals - 1]
-        cx, cy, *terms = self.parameters[focals:]
-        # COLMAP puts the centre of the first pixel at (0.5, 0.5).
-        intrinsics = resized([fx, fy, cx - 0.5, cy - 0.5], *np.divide(size, self.size))
-        return camera_columns(intrinsics, "fisheye" if "FISHEYE" in name else "radtan", terms)
 
 
 @dataclass(frozen=True)
@@ -71,7 +55,7 @@ def read_model(folder: Path) -> tuple[dict[int, Camera], list[PosedImage]]:
     else:
         cameras = _read(folder / "cameras.txt", _text_cameras)
         images = _read(folder / "images.txt", _text_images)
-    by_id = {camera.id: camera for camera in cameras}
+    by_id = dict(cameras)
     for image in images:
         if image.camera_id not in by_id:
             raise UserError(
@@ -80,6 +64,19 @@ def read_model(folder: Path) -> tuple[dict[int, Camera], list[PosedImage]]:
         if not abs(np.linalg.norm(image.camera_from_world[:4]) - 1) < 0.01:
             raise UserError(f"{folder}: {image.name} has no unit quaternion; restore the model")
     return by_id, images
+
+
+def is_query_list(path: Path) -> bool:
+    """Rows of `NAME MODEL WIDTH HEIGHT PARAMETERS`, as the localization benchmarks give them."""
+    if path.suffix.lower() != ".txt" or not path.is_file():
+        return False
+    with path.open("rb") as file:
+        name, model, *_ = *next(filter(None, _lines(file)), "").split(), "", ""
+    return name.lower().endswith(IMAGE_SUFFIXES) and model in _NUMBERS
+
+
+def read_query_list(path: Path) -> list[tuple[str, Camera]]:
+    return _read(path, _named_cameras)
 
 
 def _read(path: Path, parse: Callable[[IO[bytes]], Iterator[Record]]) -> list[Record]:
@@ -104,12 +101,14 @@ def _parameter_count(model: int | str) -> int:
     return _MODELS[int(model)][1]
 
 
-def _camera(
-    id: int, model: int | str, width: int, height: int, values: tuple[float, ...]
-) -> Camera:
+def _camera(model: int | str, width: int, height: int, values: tuple[float, ...]) -> Camera:
     if len(values) != _parameter_count(model) or min(width, height) < 1:
         raise ValueError
-    return Camera(id, int(model), (width, height), values)
+    name, _, focals = _MODELS[int(model)]
+    cx, cy, *terms = values[focals:]
+    return Camera(
+        (width, height), (values[0], values[focals - 1], cx, cy), "FISHEYE" in name, terms
+    )
 
 
 def _lines(file: IO[bytes]) -> Iterator[str]:
@@ -118,11 +117,15 @@ def _lines(file: IO[bytes]) -> Iterator[str]:
             yield text
 
 
-def _text_cameras(file: IO[bytes]) -> Iterator[Camera]:
+def _named_cameras(file: IO[bytes]) -> Iterator[tuple[str, Camera]]:
     for line in filter(None, _lines(file)):
-        id, model, width, height, *parameters = line.split()
+        name, model, width, height, *parameters = line.split()
         values = tuple(map(float, parameters))
-        yield _camera(int(id), _NUMBERS.get(model, model), int(width), int(height), values)
+        yield name, _camera(_NUMBERS.get(model, model), int(width), int(height), values)
+
+
+def _text_cameras(file: IO[bytes]) -> Iterator[tuple[int, Camera]]:
+    return ((int(id), camera) for id, camera in _named_cameras(file))
 
 
 def _text_images(file: IO[bytes]) -> Iterator[PosedImage]:
@@ -141,10 +144,10 @@ def _unpack(file: IO[bytes], layout: str) -> tuple[Any, ...]:
     return struct.unpack(f"<{layout}", file.read(struct.calcsize(f"<{layout}")))
 
 
-def _binary_cameras(file: IO[bytes]) -> Iterator[Camera]:
+def _binary_cameras(file: IO[bytes]) -> Iterator[tuple[int, Camera]]:
     for _ in range(_unpack(file, "Q")[0]):
         id, model, width, height = _unpack(file, "IiQQ")
-        yield _camera(id, model, width, height, _unpack(file, f"{_parameter_count(model)}d"))
+        yield id, _camera(model, width, height, _unpack(file, f"{_parameter_count(model)}d"))
 
 
 def _binary_images(file: IO[bytes]) -> Iterator[PosedImage]:

@@ -4,12 +4,11 @@ import logging
 from collections import Counter
 from pathlib import Path
 
-import pyarrow as pa
-
 from pit30m_retrieval.datasets.common.assembly import TripSettings, assemble
 from pit30m_retrieval.datasets.common.folders import (
     HEIC_SUFFIXES,
     IMAGE_SUFFIXES,
+    VIDEO_SUFFIXES,
     find_folders,
     holds_files,
     list_files,
@@ -18,7 +17,7 @@ from pit30m_retrieval.datasets.common.folders import (
     trip_name,
     walk,
 )
-from pit30m_retrieval.datasets.common.trips import Trip
+from pit30m_retrieval.datasets.common.trips import Trip, trip_of_rows
 from pit30m_retrieval.datasets.readers.photos.exif import read_tags
 from pit30m_retrieval.errors import UserError, import_extra
 from pit30m_retrieval.frames.table import FrameTable
@@ -30,7 +29,7 @@ log = logging.getLogger(__name__)
 # What cameras also save, and we cannot decode.
 _OTHER_SUFFIXES = (
     *(".dng", ".cr2", ".cr3", ".nef", ".arw", ".raf", ".orf", ".rw2", ".avif", ".jxl", ".jp2"),
-    *(".insp", ".gif", ".mp4", ".mov", ".m4v", ".avi", ".mkv"),
+    *(".insp", ".gif", *VIDEO_SUFFIXES),
 )
 
 
@@ -39,7 +38,7 @@ class ReaderSettings(TripSettings, conf="data/photos"):
 
 
 def recognises(path: str) -> bool:
-    return any(walk(Path(path), _holds_images))
+    return path.lower().endswith(IMAGE_SUFFIXES) or any(walk(Path(path), _holds_images))
 
 
 def read(path: str, settings: ReaderSettings, crs: str | None) -> FrameTable:
@@ -51,16 +50,20 @@ def read(path: str, settings: ReaderSettings, crs: str | None) -> FrameTable:
             rows.sort(key=lambda row: row["timestamp_ns"])
         if settings.gps_as_prior:
             rows = [{**row, "gps_lat": row.get("lat"), "gps_lon": row.get("lon")} for row in rows]
-        keys = dict.fromkeys(key for row in rows for key in row)
-        return Trip(name, pa.table({key: [row.get(key) for row in rows] for key in keys}))
+        return trip_of_rows(name, rows)
 
     root = local_path(path)
-    suffixes = _readable_suffixes(root)
     if root.is_file():
+        _readable_suffixes(root)
         return assemble(root.parent, {root.parent.name: root}, read_trip, settings, crs)
-    kinds = "JPEG, HEIC, PNG, TIFF or WebP images"
-    folders = find_folders(root, lambda folder: holds_files(folder, suffixes), kinds, nested=True)
+    folders, suffixes = image_folders(root)
     return assemble(root, {trip_name(f, root): f for f in folders}, read_trip, settings, crs)
+
+
+def image_folders(root: Path) -> tuple[list[Path], list[str]]:
+    """The folders that hold pictures which can be read, and the endings of such files."""
+    suffixes, kinds = _readable_suffixes(root), "JPEG, HEIC, PNG, TIFF or WebP images"
+    return find_folders(root, lambda at: holds_files(at, suffixes), kinds, nested=True), suffixes
 
 
 def _readable_suffixes(root: Path) -> list[str]:
@@ -69,6 +72,7 @@ def _readable_suffixes(root: Path) -> list[str]:
     names = [name for f in folders for name in list_files(f, IMAGE_SUFFIXES + _OTHER_SUFFIXES)]
     counts = Counter(Path(name).suffix.lower() for name in names or [root.name] * root.is_file())
     remedies = dict.fromkeys(_OTHER_SUFFIXES, "save the pictures in them as JPEG")
+    remedies |= dict.fromkeys(VIDEO_SUFFIXES, "data=video reads them")
     if counts.keys() & HEIC_SUFFIXES:
         try:
             import_extra("pillow_heif", "heic")

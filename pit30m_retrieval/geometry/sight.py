@@ -6,6 +6,7 @@ import numba
 import numpy as np
 
 _BEARING_BINS, _ELEVATION_BINS = 180, 64  # about 2 degrees each
+_MAX_PATCH_RAD = 0.15
 _SURFACE_DEPTH = 1.25  # a point this many times as far as the nearest of its bin is hidden
 
 
@@ -26,25 +27,41 @@ def look(points: np.ndarray, T_view_scan: np.ndarray, width_deg: float) -> np.nd
 
 
 @numba.njit(cache=True, nogil=True)
-def visible(points: np.ndarray) -> np.ndarray:
-    """Drop the points that lie well behind another one."""
-    nearest = np.full((_BEARING_BINS + 1) * (_ELEVATION_BINS + 1), np.inf, np.float32)
+def visible(points: np.ndarray, fineness: int = 1, radii_m: np.ndarray | None = None) -> np.ndarray:
+    """Drop the points that lie well behind another one. `fineness` divides the bins.
+
+    A point may hide a patch of its radius, so that nothing shows through a thinned wall nearby.
+    """
+    columns, rows = fineness * _BEARING_BINS, fineness * _ELEVATION_BINS
+    nearest = np.full((columns + 1) * (rows + 1), np.inf, np.float32)
     depths, rays = np.empty(len(points), np.float32), np.empty(len(points), np.int32)
     for point in range(len(points)):
         x, y, z = points[point, 0], points[point, 1], points[point, 2]
         depths[point] = depth = np.sqrt(x * x + y * y + z * z) + 1e-6
         # From -2 to 2 around the sensor, nearly as evenly as an arctangent and far more quickly.
         bearing = math.copysign(1 - x / (abs(x) + abs(y) + 1e-6), y)
-        column = int((bearing + 2) / 4 * _BEARING_BINS)
-        row = int((z / depth + 1) / 2 * _ELEVATION_BINS)
-        rays[point] = ray = column * (_ELEVATION_BINS + 1) + row
+        column, row = int((bearing + 2) / 4 * columns), int((z / depth + 1) / 2 * rows)
+        rays[point] = ray = column * (rows + 1) + row
         nearest[ray] = min(nearest[ray], depth)
+        if radii_m is not None:
+            half = int(min(radii_m[point] / depth, _MAX_PATCH_RAD) * columns / (2 * math.pi) + 0.5)
+            if half > 0:
+                _hide_around(nearest.reshape(columns + 1, rows + 1), column, row, half, depth)
     seen, count = np.empty_like(points), 0
     for point in range(len(points)):
         for axis in range(4):
             seen[count, axis] = points[point, axis]
         count += depths[point] <= nearest[rays[point]] * _SURFACE_DEPTH
     return seen[:count]
+
+
+@numba.njit(cache=True, nogil=True, inline="always")
+def _hide_around(nearest: np.ndarray, column: int, row: int, half: int, depth: float) -> None:
+    lowest, beyond = max(row - half, 0), min(row + half + 1, nearest.shape[1])
+    for around in range(column - half, column + half + 1):
+        wrapped = around % (len(nearest) - 1)
+        for other in range(lowest, beyond):
+            nearest[wrapped, other] = min(nearest[wrapped, other], depth)
 
 
 @numba.njit(cache=True, nogil=True, fastmath=True)
