@@ -81,7 +81,7 @@ def test_a_query_unlike_the_map_reads_further_lists(database):
     strangers = np.random.default_rng(1).normal(size=(300, DIM)).astype(np.float32)
     assert agreement(database, DESCRIPTORS, strangers) >= 0.95
     index = database.segments[0].index
-    index.loaded = index.loaded._replace(slack=index.loaded.slack - np.inf)
+    index.loaded = index.loaded._replace(slack=np.array(-1e9))
     assert agreement(database, DESCRIPTORS, strangers) < 0.9
 
 
@@ -153,7 +153,7 @@ def test_a_disc_of_more_rows_than_are_taken_at_once(tmp_path):
 
 def test_codes_are_within_their_error_and_that_is_small():
     coded = codes.encode(DESCRIPTORS, codes.centre_of(DESCRIPTORS))
-    squared, error = codes.compare(QUERIES[0], coded, np.arange(len(DESCRIPTORS)), True)
+    squared, error = codes.compare(QUERIES[0], coded, None)
     distances = cdist(QUERIES[:1], DESCRIPTORS)[0]
     assert np.abs(np.sqrt(squared) - distances).max() <= error < 0.02 * distances.mean()
 

@@ -84,39 +84,45 @@ def _encode_rows(
         terms[row] = _quantise(descriptors[row], centre, 127, values[row])
 
 
+@njit(cache=True, nogil=True)
+def _place(places: np.ndarray | None, at: int) -> int:
+    """An unsigned index spares the test of its sign."""
+    place: int = at if places is None else places[np.uint64(at)]
+    return place
+
+
 @njit(cache=True, nogil=True, fastmath={"contract"})
-def compare(
-    query: np.ndarray, codes: Codes, places: np.ndarray, are_cached: bool
-) -> tuple[np.ndarray, float]:
-    """Squared distances to the codes at `places`, and the most by which a distance is wrong."""
+def compare(query: np.ndarray, codes: Codes, places: np.ndarray | None) -> tuple[np.ndarray, float]:
+    """Squared distances to the codes at `places`, or to all, and a bound on their error."""
     centre, values, terms = codes
     own = aligned_bytes(2 * values.shape[1]).view(np.int16)
     own_step, own_squared_length, own_error = _quantise(query, centre, 2**15 - 1, own)
-    products, last = np.empty(len(places) + 3, np.int32), len(places) - 1
-    fetched = len(places) if are_cached else 0
-    for at in range(0, len(places), 4):
-        while fetched <= min(at + _CODES_AHEAD, last):
-            prefetch(values, places[np.uint64(fetched)])
-            prefetch(terms, places[np.uint64(fetched)])
-            fetched += 1
-        # Four rows share each load of the query. Unsigned indices spare a test of their sign.
-        four = (
-            places[np.uint64(at)],
-            places[np.uint64(min(at + 1, last))],
-            places[np.uint64(min(at + 2, last))],
-            places[np.uint64(min(at + 3, last))],
+    count = len(values) if places is None else len(places)
+    products, last, fetched = np.empty(count + 3, np.int32), count - 1, 0
+    for at in range(0, count, 4):
+        if places is not None:
+            while fetched <= min(at + _CODES_AHEAD, last):
+                prefetch(values, _place(places, fetched))
+                prefetch(terms, _place(places, fetched))
+                fetched += 1
+        four = (  # which share each load of the query
+            _place(places, at),
+            _place(places, min(at + 1, last)),
+            _place(places, min(at + 2, last)),
+            _place(places, min(at + 3, last)),
         )
         for one, product in enumerate(dot_products(values, four, own)):  # type: ignore[call-arg]
             products[np.uint64(at + one)] = product
-    squared, own_part, error = np.empty(len(places)), own_step**2 * own_squared_length, 0.0
-    for at in range(len(places)):
-        place = np.uint64(places[at])
-        step = np.float64(terms[place, _STEP])
-        rest = step * terms[place, _SQUARED_LENGTH] - 2 * own_step * products[at]
+    squared, own_part = np.empty(count), own_step**2 * own_squared_length
+    # Errors order as their bits do, which lets LLVM vectorise this loop.
+    flat, flat_bits, error_bits = terms.ravel(), terms.ravel().view(np.int32), 0
+    for at in range(count):
+        first = 3 * _place(places, at)
+        step = np.float64(flat[np.uint64(first + _STEP)])
+        rest = step * flat[np.uint64(first + _SQUARED_LENGTH)] - 2 * own_step * products[at]
         squared[at] = own_part + step * rest
-        if terms[place, _ERROR] > error:
-            error = terms[place, _ERROR]
-    return squared, own_error + error
+        error_bits = max(error_bits, flat_bits[np.uint64(first + _ERROR)])
+    return squared, own_error + np.int32(error_bits).view(np.float32)
 
 
 @njit(cache=True, nogil=True)
@@ -132,7 +138,7 @@ def offer(
     if codes is None:
         kernels.offer_all(query, places, stored, best_squared, best_keys)
         return
-    squared, error = compare(query, codes, places, False)
+    squared, error = compare(query, codes, places)
     # The likeliest rows go first, so that the rest meet a limit that is nearly final.
     for count in (len(best_keys), len(places)):
         limit = (np.sqrt(best_squared[0]) + error) ** 2

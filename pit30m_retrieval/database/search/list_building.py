@@ -34,8 +34,8 @@ def build_lists(descriptors: np.ndarray, trial: Trial) -> Lists:
     list_of[members] = np.repeat(np.arange(len(sizes), dtype=np.int32), sizes)
     right = list_of[trial.wanted_places]
 
-    coded, numbers = encode(heads, centre_of(heads)), np.arange(len(heads))
-    squared = np.array([compare(query, coded, numbers, True)[0] for query in trial.queries])
+    coded = encode(heads, centre_of(heads))
+    squared = np.array([compare(query, coded, None)[0] for query in trial.queries])
     to_right = squared[np.arange(len(right)), right]
     ranks = (squared <= to_right[:, None]).sum(axis=1)
     gaps = np.sqrt(np.maximum(to_right, 0)) - trial.wanted_distances

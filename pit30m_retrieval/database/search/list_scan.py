@@ -13,6 +13,9 @@ from pit30m_retrieval.database.storage.segment import Codes
 _FURTHER_PER_PROBE = 15
 # By chance, the nearest of 30,000 heads lies about 4 standard deviations below their mean.
 _CLEAR_DEVIATIONS = 5
+# On the synthetic maps of benchmarks/global_search.py, this loses up to 0.3% of the best matches
+# for a quarter fewer lists, and 0.15 up to 0.9%. On KITTI, neither loses any.
+_PLAUSIBLE_SHARE = 0.2
 
 
 @njit(cache=True, nogil=True)
@@ -28,29 +31,30 @@ def scan_lists(
     best_squared: np.ndarray,
     best_keys: np.ndarray,
 ) -> None:
-    """Offer each query its `probes` nearest lists, then further ones that could hold a better row.
+    """Offer each query up to `probes` near lists, then further ones that could hold a better row.
 
     A list could if its head lies at most `slack` farther off than the k-th best row.
     """
-    numbers = np.arange(len(lists[0]) - 1)
-    nearest = np.empty((len(query_ids), probes), np.int64)
-    next_squared, limits, squared = np.empty(len(nearest)), np.empty(len(nearest)), np.empty(0)
-    for at, query_id in enumerate(query_ids):
-        squared = compare(queries[query_id], heads, numbers, True)[0]
+    count, squared = len(query_ids), np.empty(0)
+    nearest, nearest_counts = np.zeros((count, probes), np.int64), np.empty(count, np.int64)
+    next_squared, limits = np.empty(count), np.empty(count)
+    for at in range(count):
+        squared = compare(queries[query_ids[at]], heads, None)[0]
         limits[at] = _plausible_limit(squared)
-        for probe, number in enumerate(kernels.take_least(squared, np.inf, probes)):
-            nearest[at, probe] = number
-        next_squared[at] = _least(squared)
+        taken = kernels.take_least(squared, limits[at], probes)
+        nearest_counts[at], next_squared[at] = len(taken), _least(squared)
+        for probe in range(len(taken)):
+            nearest[at, probe] = taken[probe]
     # Queries with the same lists take their turns together, so the rows come from memory once.
     for at in np.argsort(nearest[:, 0]):
-        query_id = query_ids[at]
+        query_id, taken = query_ids[at], nearest[at, : nearest_counts[at]]
         query, heap, heap_keys = queries[query_id], best_squared[query_id], best_keys[query_id]
-        offer(query, _members(nearest[at], *lists), stored, codes, heap, heap_keys)
+        offer(query, _members(taken, *lists), stored, codes, heap, heap_keys)
         if next_squared[at] > _reach(heap[0], slack, limits[at]):
             continue
-        if len(query_ids) > 1:  # a batch's distances to all heads are too many to keep
-            squared = compare(query, heads, numbers, True)[0]
-            for number in nearest[at]:
+        if count > 1:  # a batch's distances to all heads are too many to keep
+            squared = compare(query, heads, None)[0]
+            for number in taken:
                 squared[number] = np.nan
         while True:
             reach = _reach(heap[0], slack, limits[at])
@@ -62,14 +66,13 @@ def scan_lists(
 
 @njit(cache=True, nogil=True)
 def _reach(worst_squared: float, slack: float, limit: float) -> float:
-    if worst_squared == np.inf:
-        return np.inf
-    return min(max(math.sqrt(worst_squared) + slack, 0.0) ** 2, limit)
+    """The squared distance up to which a further head is worth its list."""
+    return min(max(math.sqrt(worst_squared) + slack, 0.0) ** 2, max(limit, worst_squared))
 
 
 @njit(cache=True, nogil=True, fastmath={"reassoc"})
 def _plausible_limit(squared: np.ndarray) -> float:
-    """Where one head stands out, those nearer to the average than to it are other places.
+    """Where one head stands out from the average, those that do far less belong to other places.
 
     Light that an adapted map ignores makes every match look poor, but leaves this contrast.
     """
@@ -78,7 +81,7 @@ def _plausible_limit(squared: np.ndarray) -> float:
         total, squares = total + squared[at], squares + squared[at] ** 2
     least, mean = _least(squared), total / len(squared)
     stands_out = (mean - least) ** 2 > _CLEAR_DEVIATIONS**2 * (squares / len(squared) - mean**2)
-    return (mean + least) / 2 if stands_out else np.inf
+    return least + _PLAUSIBLE_SHARE * (mean - least) if stands_out else np.inf
 
 
 @njit(cache=True, nogil=True)
