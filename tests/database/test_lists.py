@@ -14,6 +14,7 @@ from scipy.spatial.distance import cdist
 from pit30m_retrieval import faiss_runtime
 from pit30m_retrieval.database.database import Database
 from pit30m_retrieval.database.search import codes, index_building, list_building
+from pit30m_retrieval.database.search.trial import Trial
 from pit30m_retrieval.database.storage.manifest import checksum_files
 from pit30m_retrieval.errors import UserError
 
@@ -83,6 +84,13 @@ def test_a_query_unlike_the_map_reads_further_lists(database):
     index = database.segments[0].index
     index.loaded = index.loaded._replace(slack=np.array(-1e9))
     assert agreement(database, DESCRIPTORS, strangers) < 0.9
+
+
+def test_fewer_lists_are_skipped_until_the_trial_passes(tmp_path):
+    with mock.patch.object(Trial, "agreement", side_effect=[0.98, 0.995]):
+        database = Database.from_arrays(tmp_path, DESCRIPTORS, XY)
+    assert database.segments[0].index.loaded.share == 0.4
+    assert database.indexes[0].agreement == 0.995
 
 
 def test_descriptors_without_clusters_get_a_faiss_index(tmp_path, monkeypatch):

@@ -28,6 +28,9 @@ _SMALLEST_INDEXED_MAP, _SMALLEST_INDEXED_SEGMENT, _FEWEST_DIMENSIONS = 200_000, 
 _LEAST_AGREEMENT = 0.99
 # Where a query reads more rows of the lists than both, FAISS's far shorter codes are faster.
 _MOST_LISTED_SHARE, _MOST_LISTED_ROWS = 0.02, 5000
+# On the synthetic maps of benchmarks/global_search.py, 0.2 loses up to 0.3% of the best matches for
+# a quarter fewer lists, and 0.15 up to 0.9%. On KITTI, neither loses any.
+_PLAUSIBLE_SHARES = (0.2, 0.4, np.inf)
 
 
 def check_index(index: str, dim: int, count: int) -> None:
@@ -83,8 +86,12 @@ def _add_lists(segment: Segment, folder: Path, trial: Trial) -> IndexRecord | No
     candidates = int(lists.probes * np.square(np.diff(lists.starts)).sum() / segment.count)
     if candidates > max(_MOST_LISTED_SHARE * segment.count, _MOST_LISTED_ROWS):
         return None
-    (search := trial.new_search()).scan_lists(segment, lists)
+    for share in _PLAUSIBLE_SHARES:
+        lists = lists._replace(share=np.array(share))
+        (search := trial.new_search()).scan_lists(segment, lists)
+        if (agreement := trial.agreement(search)) >= _LEAST_AGREEMENT:
+            break
     with (folder / INDEX_FILES[LISTS_KEY]).open("wb") as file:
         np.savez(file, **lists._asdict())
     name, parameters = f"Lists{len(lists.values)}", f"nprobe={lists.probes}"
-    return IndexRecord(name, parameters, candidates, trial.agreement(search), len(trial.queries))
+    return IndexRecord(name, parameters, candidates, agreement, len(trial.queries))

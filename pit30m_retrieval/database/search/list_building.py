@@ -40,7 +40,7 @@ def build_lists(descriptors: np.ndarray, trial: Trial) -> Lists:
     ranks = (squared <= to_right[:, None]).sum(axis=1)
     gaps = np.sqrt(np.maximum(to_right, 0)) - trial.wanted_distances
     probes, slack = np.quantile([ranks, gaps], _SERVED_SHARE, axis=1, method="higher")
-    return Lists(*coded, starts, members, np.array(slack), np.array(int(probes)))
+    return Lists(*coded, starts, members, np.array(int(probes)), np.array(slack), np.array(np.inf))
 
 
 def _cluster(descriptors: np.ndarray) -> list[np.ndarray]:

@@ -13,9 +13,6 @@ from pit30m_retrieval.database.storage.segment import Codes
 _FURTHER_PER_PROBE = 15
 # By chance, the nearest of 30,000 heads lies about 4 standard deviations below their mean.
 _CLEAR_DEVIATIONS = 5
-# On the synthetic maps of benchmarks/global_search.py, this loses up to 0.3% of the best matches
-# for a quarter fewer lists, and 0.15 up to 0.9%. On KITTI, neither loses any.
-_PLAUSIBLE_SHARE = 0.2
 
 
 @njit(cache=True, nogil=True)
@@ -26,6 +23,7 @@ def scan_lists(
     lists: tuple[np.ndarray, np.ndarray],
     probes: int,
     slack: float,
+    share: float,
     stored: kernels.Stored,
     codes: Codes | None,
     best_squared: np.ndarray,
@@ -40,7 +38,7 @@ def scan_lists(
     next_squared, limits = np.empty(count), np.empty(count)
     for at in range(count):
         squared = compare(queries[query_ids[at]], heads, None)[0]
-        limits[at] = _plausible_limit(squared)
+        limits[at] = _plausible_limit(squared, share)
         taken = kernels.take_least(squared, limits[at], probes)
         nearest_counts[at], next_squared[at] = len(taken), _least(squared)
         for probe in range(len(taken)):
@@ -71,8 +69,8 @@ def _reach(worst_squared: float, slack: float, limit: float) -> float:
 
 
 @njit(cache=True, nogil=True, fastmath={"reassoc"})
-def _plausible_limit(squared: np.ndarray) -> float:
-    """Where one head stands out from the average, those that do far less belong to other places.
+def _plausible_limit(squared: np.ndarray, share: float) -> float:
+    """Where one head stands out, those beyond `share` of the way to the average are other places.
 
     Light that an adapted map ignores makes every match look poor, but leaves this contrast.
     """
@@ -81,7 +79,7 @@ def _plausible_limit(squared: np.ndarray) -> float:
         total, squares = total + squared[at], squares + squared[at] ** 2
     least, mean = _least(squared), total / len(squared)
     stands_out = (mean - least) ** 2 > _CLEAR_DEVIATIONS**2 * (squares / len(squared) - mean**2)
-    return least + _PLAUSIBLE_SHARE * (mean - least) if stands_out else np.inf
+    return least + share * (mean - least) if stands_out else np.inf
 
 
 @njit(cache=True, nogil=True)

@@ -70,20 +70,14 @@ class Search:
             self._scan_proposed(segment, index.loaded, max(index.record.candidates, least))
 
     def scan_lists(self, segment: Segment, lists: Lists) -> None:
-        probes = (
-            int(lists.probes) + _CANDIDATES_PER_HIT * self._k * len(lists.values) // segment.count
-        )
+        count = len(lists.values)
+        probes = int(lists.probes) + _CANDIDATES_PER_HIT * self._k * count // segment.count
         _run_threaded(
             scan_lists,
             np.arange(len(self._queries)),
-            *(
-                self._queries,
-                lists[:3],
-                lists[3:5],
-                min(probes, len(lists.values)),
-                float(lists.slack),
-            ),
-            *(_stored(segment), segment.codes, self._best_squared, self._best_keys),
+            *(self._queries, lists[:3], (lists.starts, lists.members), min(probes, count)),
+            *(float(lists.slack), float(lists.share), _stored(segment), segment.codes),
+            *(self._best_squared, self._best_keys),
         )
 
     def _scan_proposed(

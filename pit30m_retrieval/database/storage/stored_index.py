@@ -54,17 +54,19 @@ class Lists(NamedTuple):
     terms: np.ndarray
     starts: np.ndarray
     members: np.ndarray
-    slack: np.ndarray
     probes: np.ndarray
+    slack: np.ndarray
+    share: np.ndarray
 
     def fit(self, rows: int, dim: int) -> bool:
         """The kernel follows these arrays without bounds checks."""
         count, width = self.starts.size - 1, code_length(dim)
-        kinds = ["<f4", "|i1", "<f4", "<i8", "<u4", "<f8", "<i8"]
-        shapes = [(dim,), (count, width), (count, 3), (count + 1,), (rows,), (), ()]
+        kinds = ["<f4", "|i1", "<f4", "<i8", "<u4", "<i8", "<f8", "<f8"]
+        shapes = [(dim,), (count, width), (count, 3), (count + 1,), (rows,), (), (), ()]
         return bool(
             [(array.dtype.str, array.shape) for array in self] == [*zip(kinds, shapes, strict=True)]
             and 0 < self.probes <= count
+            and self.share > 0
             and (self.starts[0], self.starts[-1]) == (0, rows)
             and (self.starts[1:] > self.starts[:-1]).all()
             and self.members.max() < rows
