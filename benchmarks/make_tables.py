@@ -8,6 +8,7 @@ It downloads nothing. For each source that the folder CLONES lacks, it prints th
 import argparse
 import csv
 import shlex
+import shutil
 import sys
 from functools import partial
 from pathlib import Path
@@ -52,6 +53,7 @@ SETS = {
         {"frames": sources.gardens_point},
     ),
     "nordland": ("TimQuelch/seqslam", "38311ace", {"frames": sources.nordland}),
+    "trajectories": ("MichaelGrupp/evo", "26d0953d", {}),
 }
 
 
@@ -81,6 +83,8 @@ def main(arguments: list[str] | None = None) -> int:
             commands.append(f"git clone {url} {shlex.quote(str(clone))} && {checkout}")
             continue
         try:
+            if name == "trajectories":  # evo's example files are used as they are
+                shutil.copytree(clone / "test/data", out, dirs_exist_ok=True)
             for table, rows_of in tables.items():
                 write_rows(list(rows_of(clone, out)), out / f"{table}.csv")
         except (OSError, UserError) as error:
