@@ -1,4 +1,4 @@
-# The defaults are those of the authors' code.
 name: ap
 bins: 25  # spread evenly over the cosines from 1 down to min_cosine
-min_cosine: 0.0  # lower ones fall into the last bin
+# Lower cosines get no gradient. The authors' code has 0, which suits a pretrained start only.
+min_cosine: -1.0

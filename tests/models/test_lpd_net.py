@@ -38,7 +38,8 @@ def test_a_wall_of_repeated_points_has_finite_features():
 
 
 @torch.no_grad()
-def test_the_graphs_equal_a_loop_over_each_points_neighbours():
+def test_the_graphs_equal_a_loop_over_each_points_neighbours(monkeypatch):
+    monkeypatch.setattr("pit30m_retrieval.models.encoders.lpd_net._POINTS_AT_ONCE", 30)
     net = new_encoder(SMALL | {"neighbours": 5}, 0).double().eval()
     net.head.float()
     cloud = torch.rand(100, 13, generator=torch.Generator().manual_seed(0), dtype=torch.float64)

@@ -23,7 +23,7 @@ def loss_of(cosines, labels, **settings):
 
 def test_a_value_worked_by_hand():
     # The bins at 1, 0.5 and 0 hold 0.5, 0.5 and 0 of the positive, and 0.8, 0.2 and 1 negatives.
-    loss, slopes = loss_of([0.75, 0.9, -0.3, 1.0], [1, -1, -1, 0], bins=3)
+    loss, slopes = loss_of([0.75, 0.9, -0.3, 1.0], [1, -1, -1, 0], bins=3, min_cosine=0)
     assert loss == pytest.approx(1 - (0.5 * 0.5 / 1.3 + 0.5 * 1 / 2))
     assert slopes.sign().tolist() == [-1, 1, 0, 0]
 
@@ -35,5 +35,5 @@ def test_with_a_bin_for_each_frame_it_is_one_minus_the_exact_average_precision(s
     labels = np.r_[1, -1, rng.choice([1, -1], 10)]
     ranks = np.flatnonzero(labels[np.argsort(-cosines)] > 0) + 1
     exact = np.mean(np.arange(1, len(ranks) + 1) / ranks)
-    loss, slopes = loss_of(cosines.tolist(), labels, bins=21, min_cosine=-1)
+    loss, slopes = loss_of(cosines.tolist(), labels, bins=21)
     assert loss == pytest.approx(1 - exact, abs=1e-4) and slopes.isfinite().all()

@@ -24,6 +24,7 @@ from pit30m_retrieval.models.preprocessing.local_shape import (
 from pit30m_retrieval.settings import FROM_CONF
 
 _WIDTH = 64
+_POINTS_AT_ONCE = 256
 
 
 class EncoderSettings(PointNetVladSettings, conf="model/lpd_net"):
@@ -73,9 +74,10 @@ class LpdNet(Encoder):
     @torch.no_grad()
     @in_float32
     def _nearest(self, clouds: torch.Tensor) -> torch.Tensor:
-        """(B, N, neighbours) indices. Cloud by cloud, as each needs N x N distances."""
-        gaps = (cloud.square().sum(dim=1).addmm(cloud, cloud.T, alpha=-2) for cloud in clouds)
-        return torch.stack([one.topk(self.neighbours, largest=False).indices for one in gaps])
+        """(B, N, neighbours) indices. Part by part, as all N x N distances would take gigabytes."""
+        lengths, parts = clouds.square().sum(dim=2)[:, None], clouds.split(_POINTS_AT_ONCE, dim=1)
+        gaps = (lengths.baddbmm(part, clouds.mT, alpha=-2) for part in parts)
+        return torch.cat([one.topk(self.neighbours, largest=False).indices for one in gaps], dim=1)
 
 
 build = LpdNet
