@@ -24,8 +24,14 @@ def loss_of(cosines, labels, **settings):
 def test_a_value_worked_by_hand():
     # The bins at 1, 0.5 and 0 hold 0.5, 0.5 and 0 of the positive, and 0.8, 0.2 and 1 negatives.
     loss, slopes = loss_of([0.75, 0.9, -0.3, 1.0], [1, -1, -1, 0], bins=3, min_cosine=0)
-    assert loss == pytest.approx(1 - (0.5 * 0.5 / 1.3 + 0.5 * 1 / 2))
+    assert loss == pytest.approx(1 - (0.5 * 0.75 / 1.15 + 0.5 * 1.25 / 2.15))
     assert slopes.sign().tolist() == [-1, 1, 0, 0]
+
+
+def test_a_lone_positive_is_pulled_up_wherever_it_lies_in_its_bin():
+    negatives = np.linspace(-1, 1, 40).tolist()
+    for cosine in np.linspace(-0.9, 0.9, 23).tolist():
+        assert loss_of([cosine, *negatives], [1] + [-1] * 40)[1][0] < 0
 
 
 @given(st.integers(0, 2**32))

@@ -8,8 +8,6 @@ from pydantic import Field
 from pit30m_retrieval.settings import FROM_CONF
 from pit30m_retrieval.training.loss import Loss, Tuples
 
-_EMPTY = 1e-6  # in place of the count of the bins before the first frame
-
 
 class BinnedAp(Loss, conf="loss/ap"):
     needs_negatives = False
@@ -30,9 +28,15 @@ class BinnedAp(Loss, conf="loss/ap"):
             return counts.scatter_add(1, before + 1, (places - before) * members)
 
         right, ranked = histogram(is_positive), histogram(is_positive | is_negative)
-        precision = right.cumsum(dim=1) / ranked.cumsum(dim=1).clamp(min=_EMPTY)
+        # The authors' tie-aware form: a frame ranks in the middle of its bin. With few positives,
+        # their plain form mostly pulls each one to the nearest bin, and nothing is learned.
+        precision = _middle_ranks(right) / _middle_ranks(ranked)
         terms: torch.Tensor = 1 - (precision * right).sum(dim=1) / is_positive.sum(dim=1)
         return terms
+
+
+def _middle_ranks(counts: torch.Tensor) -> torch.Tensor:
+    return counts.cumsum(dim=1) - (counts - 1) / 2
 
 
 LOSS = BinnedAp
