@@ -53,7 +53,9 @@ CHANGES = {
     "netvlad": "model.backbone=resnet10",
     "dinov2": "model.batch_norm=true optimizer.lr=0.0005 loss.temperature=0.15 "
     "tuples.per_batch=24 trainer.max_steps=400",
-    "ap_gem": "loss=ap model.batch_norm=true",
+    # With one positive for each frame, the AP loss learns little in so few steps.
+    "ap_gem": "loss=ap loss.bins=10 model.batch_norm=true tuples.positives=3 tuples.per_batch=6 "
+    "trainer.max_steps=150",
     "vlad": "",
     "densevlad": "",
     "bev_resnet50": "",

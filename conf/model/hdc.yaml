@@ -6,6 +6,7 @@ backbone: timm/tf_efficientnet_lite0  # as for model=resnet50, and so are stages
 stages: 3
 weights: imagenet
 image_size: [224, 304]  # height, width
+reduced_decoding: null  # as for model=resnet50
 features: 200  # the strongest of the feature map
 descriptor_size: 4096
 anchors: [7, 5]  # random position codes down and across the image; fewer forgive larger shifts

@@ -90,6 +90,12 @@ def test_the_page_folds_the_settings_and_has_no_level_chart():
     assert len(re.findall("data-chart=", mixed)) == 4
 
 
+def test_columns_that_group_the_queries_alike_share_a_table():
+    columns = {"sky": ["sun", "sun", "fog"], "lane": ["a", "b", "b"], "day": ["x", "x", "y"]}
+    groups = analyse(benchmark_of(make_evaluation([1, 3, 9], columns=columns))).breakdowns_alike()
+    assert [[one.name for one in group] for group in groups] == [["sky", "day"], ["lane"]]
+
+
 def test_a_refined_run_is_described_with_its_settings_and_poses():
     evaluation = make_evaluation([1, 1], search="gps")
     evaluation.metrics["run"] |= {"refine": {"method": "lidar", "candidates": 5}, "seed": 3}

@@ -15,7 +15,12 @@ from pit30m_retrieval.models.encoder import Encoder
 from pit30m_retrieval.models.layers.backbones.catalogue import build_backbone
 from pit30m_retrieval.models.layers.point_groups import gather_points
 from pit30m_retrieval.models.layers.pooling import in_float32
-from pit30m_retrieval.models.preprocessing.images import ImageSize, ResizeImage, standardise
+from pit30m_retrieval.models.preprocessing.images import (
+    ImageSize,
+    ReducedDecoding,
+    ResizeImage,
+    standardise,
+)
 from pit30m_retrieval.settings import FROM_CONF, Settings
 
 _TwoOrMore = Annotated[int, Field(ge=2)]
@@ -26,6 +31,7 @@ class EncoderSettings(Settings, conf="model/hdc"):
     stages: Annotated[int, Field(ge=1, le=4)] = FROM_CONF
     weights: str | None = FROM_CONF
     image_size: ImageSize
+    reduced_decoding: ReducedDecoding = None
     features: _TwoOrMore = FROM_CONF
     descriptor_size: PositiveInt = FROM_CONF
     anchors: tuple[_TwoOrMore, _TwoOrMore] = FROM_CONF
@@ -40,7 +46,7 @@ class Hdc(Encoder):
     def __init__(self, settings: EncoderSettings) -> None:
         super().__init__()
         self.settings = settings
-        self.preprocess = ResizeImage(*settings.image_size)
+        self.preprocess = ResizeImage(*settings.image_size, settings.reduced_decoding)
         self.backbone = build_backbone(settings.backbone, 3, settings.stages).requires_grad_(False)
         size = settings.descriptor_size
         projection = nn.init.orthogonal_(torch.empty(self.backbone.channels, size))

@@ -24,6 +24,14 @@ class Findings:
     breakdowns: list[Breakdown]  # of each column, then of the GPS error
     correlation: Correlation | None
 
+    def breakdowns_alike(self) -> list[list[Breakdown]]:
+        """Grouped where their figures are the same, as they are for columns of one value a trip."""
+        groups: dict[tuple[str, ...], list[Breakdown]] = {}
+        for breakdown in self.breakdowns:
+            figures = tuple(sorted(repr((one.count, one.scores)) for one in breakdown.bins))
+            groups.setdefault(figures, []).append(breakdown)
+        return list(groups.values())
+
 
 def analyse(benchmark: Benchmark) -> Findings:
     columns, unused = metadata_columns(benchmark)
