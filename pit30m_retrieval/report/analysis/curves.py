@@ -117,7 +117,7 @@ def _confidence(benchmark: Benchmark) -> Chart:
             series.append(Series(label, *steps, method.colour))
     subtitle = f"An answer within {benchmark.first.match_radius_m:g} m is right"
     axes = _percent_axis("Recall (%)"), _percent_axis("Precision (%)", series)
-    return Chart("confidence", "Accepting the most confident answers", subtitle, *axes, series)
+    return Chart("confidence", "Accepting the surest answers", subtitle, *axes, series)
 
 
 def _reliability(benchmark: Benchmark) -> Chart:
