@@ -171,7 +171,9 @@ def test_hostile_text_stays_text(tmp_path, open_page):
         click_query(page, number)
         assert page.inner_text(".viewer .frames .note") == text
         assert page.locator(".viewer dd").all_inner_texts().count(text) == 7
-    for selector in (".results th", ".breakdown .name", ".breakdown tbody th", "option", "dt"):
+    tables = "".join(page.locator(".breakdowns :is(.name, p.note)").all_text_contents())
+    assert all(text in tables for text in HOSTILE)  # columns with the same figures share a table
+    for selector in (".results th", ".breakdown tbody th", "option", "dt"):
         assert set(HOSTILE) <= set(page.locator(selector).all_text_contents())
     assert page.locator("script").count() == 2
     assert page.locator("img, [onerror], [onmouseover]").count() == 0
