@@ -7,6 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 import torch
 
+from pit30m_retrieval.datamodules.fast_embedding import table_embed
 from pit30m_retrieval.datamodules.stream import (
     FrameBatch,
     FrameDataset,
@@ -19,7 +20,6 @@ from pit30m_retrieval.datamodules.views.source import ViewSource
 from pit30m_retrieval.distributed import ranks
 from pit30m_retrieval.errors import UserError
 from pit30m_retrieval.frames.table import FrameTable
-from pit30m_retrieval.models.deployment.inference import tuned_embed
 from pit30m_retrieval.models.encoder import Encoder, SampleFrames
 from pit30m_retrieval.progress import progress
 
@@ -86,7 +86,7 @@ def encode_batches(
     dataset = FrameDataset(frames, encoder, views.source if views else None)
     loading = make_loader(dataset, map(views.request, own) if views else own, loader)
     batches = iter(loading) if loading.num_workers else _one_ahead(iter(loading))
-    embed = tuned_embed(encoder)
+    embed = None
     with progress(None, label, total=stop - start) as bar:
         for _ in range(0, len(starts), ranks.world_size()):
             encoded = None
@@ -95,7 +95,9 @@ def encode_batches(
                 ranks.log_device(encoder.device)
                 descriptors = np.empty((0, 0), dtype=np.float32)
                 if batch.readable.any():
-                    descriptors = embed(batch.to(encoder.device).inputs)
+                    inputs = batch.to(encoder.device).inputs
+                    embed = embed or table_embed(encoder, frames, loader.precision, inputs)
+                    descriptors = embed(inputs)
                 encoded = EncodedBatch(batch.rows, batch.readable, descriptors)
                 encoded = views.pack(encoded, batch.positions) if views else encoded
             for gathered in filter(None, ranks.gather(encoded)):

@@ -21,6 +21,7 @@ from pit30m_retrieval.frames.loading import UnreadableFrameError, load_reading
 from pit30m_retrieval.frames.sensors.blank import why_blank
 from pit30m_retrieval.frames.storage.access import URL_PATTERN, fetching_ahead
 from pit30m_retrieval.frames.table import FrameTable
+from pit30m_retrieval.models.deployment.precision import Precision
 from pit30m_retrieval.models.encoder import Encoder, UnusableReadingError
 from pit30m_retrieval.models.preprocessing.bev import SparseGrids
 from pit30m_retrieval.settings import FROM_CONF, Settings
@@ -35,6 +36,7 @@ Packed = torch.Tensor | SparseGrids  # network inputs, in the form in which they
 
 class LoaderSettings(Settings, conf="_run.loader"):
     batch_size: PositiveInt = FROM_CONF
+    precision: Precision | None = FROM_CONF
     workers: NonNegativeInt | None = FROM_CONF
     downloads: PositiveInt = FROM_CONF
     on_unreadable: Literal["stop", "skip"] = FROM_CONF

@@ -12,6 +12,7 @@ from pit30m_retrieval import __version__
 from pit30m_retrieval.database.database import Database
 from pit30m_retrieval.database.storage.inputs import as_positions
 from pit30m_retrieval.database.storage.parts import digest_of
+from pit30m_retrieval.datamodules.fast_embedding import LiveEmbed
 from pit30m_retrieval.datamodules.stream import LoaderSettings
 from pit30m_retrieval.distributed.ranks import choose_device
 from pit30m_retrieval.errors import UserError
@@ -50,6 +51,7 @@ class Localizer:
         encoder: Encoder | None,
         search: SearchSettings,
         refiner: Refiner | None = None,
+        precision: str | None = None,
     ) -> None:
         """Without an encoder, the queries' descriptors must be given."""
         self.database = database
@@ -57,6 +59,10 @@ class Localizer:
         self.search = search
         self._intensity_max = database.frames_at([0]).row(0).get(RECORDING_SCALE)
         self.refiner = refiner
+        self.precision = precision
+        self._embed = None
+        if encoder and precision:
+            self._embed = LiveEmbed(encoder, precision, database.frames_at, len(database))
         self.name = encoder.name if encoder else "descriptors"
         self.sensor = encoder.sensor if encoder else _sensor_of(database)
         self.routes = Routes(database)
@@ -67,8 +73,8 @@ class Localizer:
         """Our refiners hold caches that cannot be pickled, so they are built again."""
         parts = self.database, self.encoder, self.search
         if (settings := getattr(self.refiner, "settings", None)) is None:
-            return type(self), (*parts, self.refiner)
-        return _with_new_refiner, (type(self), parts, type(self.refiner), settings)
+            return type(self), (*parts, self.refiner, self.precision)
+        return _with_new_refiner, (type(self), parts, type(self.refiner), settings, self.precision)
 
     @classmethod
     def open(
@@ -79,12 +85,14 @@ class Localizer:
         radius_m: float = _SEARCH.radius_m,
         when_empty: str = _SEARCH.when_empty,
         device: str = "auto",
+        precision: str | None = None,
         trust_code: bool = False,
     ) -> "Localizer":
         """Open a database written by `export`. The radius applies to calls that pass `gps`.
 
         `refine` is `none`, `lidar`, `camera`, settings such as `{"method": "camera", ...}`, or
-        `auto` for the refinement that the map was exported with.
+        `auto` for the refinement that the map was exported with. `precision` is `float32`,
+        `bfloat16`, `float16` or `int8`: the network is compiled for it, and then checked.
         """
         search = SearchSettings.parse({"radius_m": radius_m, "when_empty": when_empty})
         database = open_map(path)
@@ -92,7 +100,7 @@ class Localizer:
         if refine == "auto":
             refine = kept_refinement(database, encoder.sensor)
         spec = refine if isinstance(refine, Mapping) else {"method": refine}
-        return cls(database, encoder, search, build_refiner(spec, database))
+        return cls(database, encoder, search, build_refiner(spec, database), precision)
 
     def localize(
         self,
@@ -135,7 +143,7 @@ class Localizer:
     def _retrieve_one(self, values: np.ndarray, gps_xy: np.ndarray | None) -> Estimates | None:
         assert self.encoder is not None
         try:
-            descriptors = self.encoder.embed(self.encoder.preprocess(values)[None])
+            descriptors = (self._embed or self.encoder.embed)(self.encoder.preprocess(values)[None])
         except UnusableReadingError:
             return None
         found = retrieve(self.database, self.sensor, descriptors, gps_xy, self.search)
@@ -214,7 +222,7 @@ class Localizer:
             answers.improve("Refining", refine, answered, fork)
             if self.encoder and self.sensor == refiner.sensor == "lidar":
                 scaled = scaled_for_map(queries, self.database.frames_at([0]))
-                fork &= self.encoder.device.type == "cpu"
+                fork &= self.encoder.device.type == "cpu" and self.precision is None
                 answers.improve("Levelling", retry, answered & ~estimates.accepted, fork)
         self._name_problems(estimates, fixes)
         return estimates
@@ -242,8 +250,10 @@ def open_map(path: str | Path) -> Database:
     return database
 
 
-def _with_new_refiner(kind: type, parts: tuple[Any, ...], refiner: type, settings: Any) -> Any:
-    return kind(*parts, refiner(parts[0], settings))
+def _with_new_refiner(
+    kind: type, parts: tuple[Any, ...], refiner: type, settings: Any, precision: str | None
+) -> Any:
+    return kind(*parts, refiner(parts[0], settings), precision)
 
 
 def _sensor_of(database: Database) -> Sensor:

@@ -32,7 +32,8 @@ def embed_queries(
     embed = partial(encode_batches, encoder, queries, loader, "Embedding the queries")
     if folder:
         lenient = loader.on_unreadable == "skip"
-        parts = Parts(folder, queries, fingerprint(encoder), "float32", lenient=lenient)
+        recipe = f"{fingerprint(encoder)} {loader.precision}"
+        parts = Parts(folder, queries, recipe, "float32", lenient=lenient)
         embed_missing(parts, range(len(queries)), embed)
         pieces = parts.read()
     else:

@@ -96,6 +96,7 @@ def export_map(
     stored_dtype = dtype if base is None else base.dtype
     recipe = fingerprint(encoder) + (f" {views.count} views {seed}" if views else "")
     recipe += f" reduced to {dim} {seed}" if dim else ""
+    recipe += f" {loader.precision}" if loader.precision else ""
     parts = Parts(path, frames, recipe, stored_dtype, lenient=loader.on_unreadable == "skip")
     if for_all_ranks(parts.are_stored):
         return for_all_ranks(lambda: finishing.resume(Database.open(path), parts))

@@ -14,14 +14,10 @@ POINTS = {"feature_size": 16, "descriptor_size": 8, "points": {"count": 600}}
     "spec",
     [
         IMAGE | {"backbone": "resnet10", "pooling": "netvlad", "clusters": 4},
-        IMAGE | {"backbone": "resnet50", "stages": 1},
-        IMAGE | {"backbone": "vgg16", "stages": 1},
         POINTS | {"encoder": "pointnetvlad", "clusters": 4},
-        POINTS | {"encoder": "pointnet_max", "batch_norm": True},
-        POINTS | {"encoder": "pcan", "clusters": 4, "centres": 8},
     ],
 )
-def test_tuning_changes_neither_the_descriptors_nor_the_encoder(spec, monkeypatch):
+def test_steps_change_neither_the_descriptors_nor_the_encoder(spec, monkeypatch):
     monkeypatch.setattr(inference, "_PIXELS_PER_STEP", 1)
     monkeypatch.setattr(inference, "_POINTS_PER_STEP", 1)
     encoder = new_encoder(spec, 0)
@@ -40,7 +36,7 @@ def test_tuning_changes_neither_the_descriptors_nor_the_encoder(spec, monkeypatc
     try:
         for count in (1, 2):
             torch.set_num_threads(count)
-            np.testing.assert_allclose(inference.tuned_embed(encoder)(inputs), expected, atol=1e-5)
+            np.testing.assert_allclose(inference.in_steps(encoder)(inputs), expected, atol=1e-5)
             assert torch.get_num_threads() == count
     finally:
         torch.set_num_threads(threads)

@@ -7,6 +7,7 @@ host would wait for a GPU. Importing this cannot be undone, so it needs a proces
 
 import sys
 from collections import Counter
+from functools import partial
 
 import torch
 from torch.utils._python_dispatch import return_and_correct_aliasing
@@ -91,6 +92,12 @@ def _copy(source, target, non_blocking=False):
     return target
 
 
+def _autocast(op, *args):
+    dtype = torch.get_autocast_dtype("fake")
+    with torch.autocast("fake", enabled=False):
+        return op(*tree_map_only(torch.Tensor, lambda tensor: tensor.to(dtype), args))
+
+
 def _held(value):
     return getattr(value, "held", value)
 
@@ -112,5 +119,11 @@ for _op in (
     *(aten.empty.memory_format, aten.empty_strided.default, aten.eye.default),
     *(aten.arange.start_step, aten.arange.start, aten.arange.default),
 ):
-    _library.impl(_op, lambda *a, _op=_op, **k: _run(_op, *a, **k), "PrivateUse1")
+    _library.impl(_op, partial(_run, _op), "PrivateUse1")
 _library.impl(aten._copy_from.default, _copy, "PrivateUse1")
+
+# Autocast lowers the precision of convolutions and linear layers, and lets all else through.
+_any_operation = torch.library.Library("_", "IMPL")
+_any_operation.fallback(torch.library.fallthrough_kernel, "AutocastPrivateUse1")
+for _op in (aten.conv2d.default, aten.linear.default):
+    _library.impl(_op, partial(_autocast, _op), "AutocastPrivateUse1")

@@ -92,6 +92,18 @@ def test_an_encoder_is_fitted_embeds_and_learns(model, city):
     np.testing.assert_allclose(found, expected, atol=1e-4)
 
 
+@pytest.mark.parametrize(("asked", "used"), [("float16", "float16"), ("int8", "bfloat16")])
+def test_a_device_embeds_in_mixed_precision(asked, used, city, caplog):
+    encoder, frames = new_encoder(TINY_RUN["model"], 0).to(DEVICE), city.take(np.arange(0, 90, 9))
+    expected = encode_frames(encoder, frames, LOADER, "").descriptors
+    casts = set()
+    encoder.backbone.register_forward_hook(lambda *call: casts.add(call[2].dtype))
+    found = encode_frames(encoder, frames, LoaderSettings(workers=0, precision=asked), "")
+    np.testing.assert_allclose(found.descriptors, expected, atol=0.01)
+    assert casts == {torch.float32, getattr(torch, used)}
+    assert ("is for CPUs" in caplog.text) == (asked == "int8")
+
+
 @pytest.mark.parametrize("loss", LOSSES)
 def test_a_loss_gives_the_cpus_gradient_without_waiting(loss, city):
     settings = TrainingSettings.parse(TINY_RUN | {"loss": {"name": loss}})

@@ -1,10 +1,6 @@
 """An encoder's network as an ONNX file, which is kept only if it agrees with torch."""
 
-import contextlib
-import io
 import json
-import logging
-import warnings
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
@@ -12,9 +8,10 @@ from typing import Any
 import numpy as np
 import torch
 
-from pit30m_retrieval.errors import UserError, import_extra
+from pit30m_retrieval.errors import UserError
 from pit30m_retrieval.files import write_aside
 from pit30m_retrieval.models.checkpoint import fingerprint
+from pit30m_retrieval.models.deployment.runtimes import import_runtime, quiet, reason_of
 from pit30m_retrieval.models.encoder import Encoder
 
 _TOLERANCE = 1e-3  # on the distance between two descriptors of unit length
@@ -33,8 +30,8 @@ def export_onnx(encoder: Encoder, path: Path) -> float:
             f"{encoder.name} cannot be written as ONNX: {why}; deploy it with Localizer"
         )
     for module in ("onnx", "onnxscript"):
-        import_extra(module, "onnx")
-    runtime = import_extra("onnxruntime", "onnx")
+        import_runtime(module, "onnx")
+    runtime = import_runtime("onnxruntime", "onnx")
     runtime.disable_telemetry_events()
     inputs = torch.stack([encoder.preprocess(reading) for reading in _readings(encoder, 5)])
     model = _trace(encoder.eval(), inputs[:2].contiguous())
@@ -62,7 +59,7 @@ def export_onnx(encoder: Encoder, path: Path) -> float:
 
 def _trace(encoder: Encoder, inputs: torch.Tensor) -> Any:
     try:
-        with _quiet(), torch.no_grad():
+        with quiet(), torch.no_grad():
             program: Any = torch.onnx.export(
                 encoder,
                 (inputs,),
@@ -78,21 +75,9 @@ def _trace(encoder: Encoder, inputs: torch.Tensor) -> Any:
 
 
 def _cannot(encoder: Encoder, error: BaseException) -> UserError:
-    reason = str(error).strip().partition("\n")[0][:200]
     return UserError(
-        f"{encoder.name} cannot be written as ONNX: {reason}; deploy it with Localizer"
+        f"{encoder.name} cannot be written as ONNX: {reason_of(error)}; deploy it with Localizer"
     )
-
-
-@contextlib.contextmanager
-def _quiet() -> Iterator[None]:
-    """The exporter reports on its own workings, at length."""
-    logging.disable(logging.ERROR)
-    try:
-        with warnings.catch_warnings(action="ignore"), contextlib.redirect_stderr(io.StringIO()):
-            yield
-    finally:
-        logging.disable(logging.NOTSET)
 
 
 def _readings(encoder: Encoder, count: int) -> Iterator[np.ndarray]:

@@ -71,7 +71,7 @@ class PolarNet(Encoder):
         local = functional.relu(self.stem(wrapped.permute(0, 3, 1, 2)))  # channels last in memory
         features = self.layers(local.permute(0, 2, 3, 1).flatten(2))
         # Pooling has a quicker gradient than `amax`.
-        peaks = functional.max_pool2d(features.mT[:, :, None], (1, features.shape[1]))
+        peaks = functional.max_pool2d(features.transpose(1, 2)[:, :, None], (1, features.shape[1]))
         pooled = torch.cat([features.mean(dim=1), peaks.flatten(1)], dim=1)
         return functional.normalize(self.head(pooled).float(), dim=1)
 

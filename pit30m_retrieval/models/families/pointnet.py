@@ -97,7 +97,9 @@ class GatedVlad(nn.Module):
         """(B, N, C) unit features, and optionally a (B, N, 1) weight for each, to (B, D)."""
         logits = self.assignment(features.flatten(0, 1)).unflatten(0, features.shape[:2])
         weights = logits.softmax(dim=2) * (1 if attention is None else attention)
-        projected = self.projection(vlad(features.mT, weights.mT, self.centres))
+        projected = self.projection(
+            vlad(features.transpose(1, 2), weights.transpose(1, 2), self.centres)
+        )
         return functional.normalize(projected * self.gate(projected).sigmoid(), dim=1)
 
 

@@ -41,7 +41,7 @@ def ball_neighbours(distances: torch.Tensor, radius: float, count: int) -> torch
 
 def interpolate(features: torch.Tensor, distances: torch.Tensor) -> torch.Tensor:
     """(B, M, C) features of centres to (B, N, C), by the inverse distance to the nearest three."""
-    nearest = distances.mT.topk(3, largest=False)
+    nearest = distances.transpose(1, 2).topk(3, largest=False)
     weights = 1 / nearest.values.clamp(min=1e-10)
     weights = weights / weights.sum(dim=2, keepdim=True)
     return (gather_points(features, nearest.indices) * weights[..., None]).sum(dim=2)

@@ -48,4 +48,4 @@ def standardise(
 ) -> torch.Tensor:
     """(B, 3, H, W) uint8 to floats with the given statistics of 0-1 values removed."""
     offset, scale = upload(torch.tensor([mean, std]), images.device)[:, :, None, None] * 255
-    return (images - offset) / scale
+    return (images - offset).div_(scale)

@@ -4,9 +4,8 @@ import logging
 import warnings
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
-from typing import Any, Literal
+from typing import Any
 
-import torch
 from pytorch_lightning import Callback, Trainer
 from pytorch_lightning.callbacks import ProgressBar
 from pytorch_lightning.loggers import Logger
@@ -17,6 +16,7 @@ from pytorch_lightning.utilities.warnings import PossibleUserWarning
 
 from pit30m_retrieval.distributed import ranks
 from pit30m_retrieval.errors import UserError
+from pit30m_retrieval.models.deployment.precision import has_bfloat16
 from pit30m_retrieval.models.encoder import runs_code
 from pit30m_retrieval.settings import as_plain
 from pit30m_retrieval.targets import instantiate, takes
@@ -80,6 +80,7 @@ def build_trainer(
             # A user's network may hold layers that it never runs.
             find_unused_parameters=runs_code(supervisor.settings.model),
         )
+    fastest: Any = "bf16-mixed" if has_bfloat16(settings.device) else "32-true"
     has_bar = any(isinstance(callback, ProgressBar) for callback in supervisor.callbacks)
     quiet: dict[str, Any] = {"enable_progress_bar": has_bar, "enable_model_summary": False}
     try:
@@ -90,9 +91,7 @@ def build_trainer(
             strategy=strategy,
             # `launch` has started the processes already, in the way torchrun does.
             plugins=[LightningEnvironment() if strategy == "auto" else TorchElasticEnvironment()],
-            precision=_fastest_precision(settings.device)
-            if settings.precision == "auto"
-            else settings.precision,
+            precision=fastest if settings.precision == "auto" else settings.precision,
             benchmark=settings.benchmark,
             sync_batchnorm=settings.sync_batchnorm and ranks.world_size() > 1,
             accumulate_grad_batches=settings.accumulate_grad_batches,
@@ -116,15 +115,6 @@ def build_trainer(
         profiler.filename = profiler.filename or "profile"
         profiler.dirpath = profiler.dirpath or supervisor.folder.path
     return trainer
-
-
-def _fastest_precision(device: torch.device) -> Literal["bf16-mixed", "32-true"]:
-    """Without instructions of its own, bfloat16 is several times slower than float32."""
-    if device.type == "cuda":
-        has_bf16 = torch.cuda.is_bf16_supported(including_emulation=False)
-    else:
-        has_bf16 = torch.cpu._is_avx512_bf16_supported()
-    return "bf16-mixed" if has_bf16 else "32-true"
 
 
 @contextmanager
