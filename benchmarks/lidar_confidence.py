@@ -8,7 +8,7 @@ are also cut down to simulate narrow and sparse sensors; `spectral` cannot find 
 nearest map frame is put among their candidates. `--answers` keeps the answers for the next run.
 
 An answer is at the right place within 2 m and 10 degrees: KITTI 00's own poses are over 1 m off
-in places. The last line printed is `MODEL` of `scans/places/confidence.py`.
+in places. The last lines are the three models of `scans/places/confidence.py`.
 """
 
 import argparse
@@ -28,7 +28,12 @@ from pit30m_retrieval.localization.evidence.hypotheses import Hypotheses
 from pit30m_retrieval.localization.evidence.probability import Logistic, calibration_error
 from pit30m_retrieval.localization.refinement.methods.lidar import LidarRefiner, RefinerSettings
 from pit30m_retrieval.localization.refinement.refiner import Reading
-from pit30m_retrieval.localization.refinement.scans.places.confidence import MODEL, probability
+from pit30m_retrieval.localization.refinement.scans.places.confidence import (
+    BEV,
+    MODEL,
+    ON_PLAN,
+    probability,
+)
 from pit30m_retrieval.localization.refinement.scans.scan import Scan
 from pit30m_retrieval.localization.retrieval import SearchSettings
 from pit30m_retrieval.mapping.export import export_map
@@ -48,6 +53,7 @@ QUERIES, CUT_QUERIES = 170, 56
 OFF_MAP_EVERY = 4
 PLANTED_RANK = 3
 RIGHT_M, RIGHT_DEG = 2.0, 10.0
+RIDGES = 1.0, 0.01, 1.0  # on BEV images, the left-out log loss is 9.5 at 1, and 2.3 at 0.01
 CANDIDATES, SETTINGS = SearchSettings().candidates, RefinerSettings()
 
 
@@ -63,6 +69,14 @@ def few_beams(points):
 
 CUTS = {f"{degrees} degrees": partial(narrowed, degrees=degrees) for degrees in (180, 120, 70)}
 CUTS["few beams"] = few_beams
+
+
+class WithoutPlans(LidarRefiner):
+    """As on a map whose poses are too rough for a floor plan."""
+
+    def __init__(self, *arguments):
+        super().__init__(*arguments)
+        self._plan = lambda *_: None
 
 
 def answer(refiner, points, rows, T_true):
@@ -111,16 +125,26 @@ def collect(folder):
         with tempfile.TemporaryDirectory() as scratch:
             database = export_map(encoder, mapped, Path(scratch, "map"), LoaderSettings(workers=0))
             refiner = LidarRefiner(database, SETTINGS)
-            for cut_name, cut in {"": None, **(CUTS if name == "NCLT" else {})}.items():
-                labels = {"set": name, "row": f"{name}, {cut_name}" if cut else name}
-                answers += [one | labels for one in answers_of(refiner, encoder, queries, cut)]
-    return {key: np.array([one[key] for one in answers]) for key in answers[0]}
+            runs = {name: (refiner, None)}
+            if name == "NCLT":
+                runs |= {f"{name}, {label}": (refiner, cut) for label, cut in CUTS.items()}
+            if name.startswith("Laser"):
+                runs[f"{name}, without plans"] = WithoutPlans(database, SETTINGS), None
+            for row, (one, cut) in runs.items():
+                labels = {"set": name, "row": row}
+                answers += [found | labels for found in answers_of(one, encoder, queries, cut)]
+    keys = set().union(*answers)
+    return {key: np.array([one.get(key, np.nan) for one in answers]) for key in keys}
 
 
 def fit(answers, rows):
-    return Logistic.fit(
-        {name: answers[name][rows] for name in MODEL.weights}, answers["right"][rows]
-    )
+    """`MODEL`, `BEV` and `ON_PLAN`, each from those of the rows that have its features."""
+    models = []
+    for like, ridge in zip((MODEL, BEV, ON_PLAN), RIDGES, strict=True):
+        own = rows & np.isfinite([answers[name] for name in like.weights]).all(axis=0)
+        features = {name: answers[name][own] for name in like.weights}
+        models.append(Logistic.fit(features, answers["right"][own], ridge=ridge))
+    return models
 
 
 def percent(mask):
@@ -141,15 +165,17 @@ def main():
     print("| Calibration error | Truth in the ellipse |\n" + "|---" * 7 + "|")
     for name in dict.fromkeys(answers["row"]):
         own = answers["row"] == name
-        model = fit(answers, answers["set"] != answers["set"][own][0])
-        stated, right = probability(answers, model)[own], answers["right"][own]
+        *on_frames, on_plan = fit(answers, answers["set"] != answers["set"][own][0])
+        stated = probability(answers, *on_frames)
+        stated = np.where(np.isfinite(answers["beams"]), on_plan.probability(answers), stated)[own]
+        right = answers["right"][own]
         accepted = stated >= SETTINGS.min_confidence
         print(
             f"| {name} | {own.sum()} | {right.sum()} | {percent(right[accepted])} "
             f"| {percent(accepted[right])} | {100 * calibration_error(stated, right):.1f} "
             f"| {percent(answers['in_ellipse'][own][right])} |"
         )
-    print(fit(answers, slice(None)))
+    print(*fit(answers, True), sep="\n")
 
 
 if __name__ == "__main__":

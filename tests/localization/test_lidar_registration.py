@@ -9,6 +9,7 @@ from hypothesis import strategies as st
 
 from pit30m_retrieval.frames.loading import load_reading
 from pit30m_retrieval.geometry.voxels import first_in_each_voxel, thin
+from pit30m_retrieval.localization.refinement.scans.pairs.matching import Matcher
 from pit30m_retrieval.localization.refinement.scans.registration import register
 from pit30m_retrieval.localization.refinement.scans.scan import Scan
 from tests.localization import lidar_scenes as scenes
@@ -193,3 +194,15 @@ def test_a_full_kitti_sweep_is_stored_small_and_registers_when_turned(real_data)
     assert metres < 0.05
     assert degrees < 0.2
     assert moved.confidence > 0.9
+
+
+def test_detail_is_shared_by_one_thicket_and_not_by_two():
+    def thicket(seed):
+        rng = np.random.default_rng(seed)
+        pixels = np.unique(rng.integers(-40, 40, (2000, 2)), axis=0)
+        return Scan.of(np.c_[0.4 * pixels, np.zeros(len(pixels)), rng.uniform(0.1, 1, len(pixels))])
+
+    matcher = Matcher(thicket(0))
+    same, other = (matcher.detail(matcher.match(thicket(seed))) for seed in (0, 1))
+    assert same > 0.95
+    assert abs(other) < 0.2

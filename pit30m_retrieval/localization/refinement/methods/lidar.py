@@ -10,15 +10,18 @@ from pit30m_retrieval.database.database import Database
 from pit30m_retrieval.geometry.poses import make_pose
 from pit30m_retrieval.localization.evidence.hypotheses import Hypotheses, Verdict
 from pit30m_retrieval.localization.refinement.refiner import Reading, Refiner
+from pit30m_retrieval.localization.refinement.scans.floor_plan import Beams, floor_plan
 from pit30m_retrieval.localization.refinement.scans.levelling import hangs
 from pit30m_retrieval.localization.refinement.scans.map_frame import (
     build_map_frame,
     level_frame_pose,
 )
 from pit30m_retrieval.localization.refinement.scans.pairs.matching import Matcher
+from pit30m_retrieval.localization.refinement.scans.pairs.sight import is_planar
 from pit30m_retrieval.localization.refinement.scans.places.confidence import support
 from pit30m_retrieval.localization.refinement.scans.places.covariance import pose_covariance
 from pit30m_retrieval.localization.refinement.scans.places.decision import Decision, decide
+from pit30m_retrieval.localization.refinement.scans.places.on_plans import decide_on_plans
 from pit30m_retrieval.localization.refinement.scans.places.storeys import ruled_out
 from pit30m_retrieval.localization.refinement.scans.places.trials import (
     Candidates,
@@ -33,7 +36,7 @@ from pit30m_retrieval.localization.refinement.scans.surroundings import (
 from pit30m_retrieval.localization.refinement.store import Geometry
 from pit30m_retrieval.settings import FROM_CONF, Settings, Share
 
-_CACHED_SCANS = 256
+_CACHED_SCANS, _CACHED_PLANS = 256, 64
 _VOTERS = 5
 _UPSIDE_DOWN = (
     "the map's scans have their ground overhead and its table gives no orientation, so the LiDAR "
@@ -57,6 +60,9 @@ class LidarRefiner(Refiner):
         self._filled = lru_cache(_CACHED_SCANS)(
             lambda row: with_surroundings(self.database, row, self._fetch)
         )
+        self._plan = lru_cache(_CACHED_PLANS)(
+            lambda row, pixel_m: floor_plan(self.database, row, pixel_m, self._fetch)
+        )
         self._hangs = lru_cache(_CACHED_SCANS)(lambda row: hangs(self._scan(row).cloud))
 
     def build_geometry(self, row: int) -> Geometry:
@@ -77,7 +83,7 @@ class LidarRefiner(Refiner):
             skip = ruled_out(candidates, query.reach_m, reading.height_m)
             if not (trials := try_places(matcher, candidates, self.settings.max_searches, skip)):
                 continue
-            answer = decide(matcher, candidates, trials, reading.height_m)
+            answer = self._decide(reading, retrieved.rows, matcher, candidates, trials)
             if answer.confidence >= verdict.confidence:
                 ranked, confidence = _rank(retrieved, query, trials, answer), answer.confidence
                 accepted = confidence > 0 and confidence >= self.settings.min_confidence
@@ -87,6 +93,26 @@ class LidarRefiner(Refiner):
         if self._may_be_upside_down(retrieved):
             verdict = replace(verdict, confidence=0.0, accepted=False, problem=_UPSIDE_DOWN)
         return verdict, features
+
+    def _decide(
+        self,
+        reading: Reading,
+        rows: np.ndarray,
+        matcher: Matcher,
+        candidates: Candidates,
+        trials: list[Trial],
+    ) -> Decision:
+        if is_planar(matcher.source):
+            beams = Beams(reading.values, matcher.source.reach_m)
+            plans = {
+                trial.candidate: plan
+                for trial in trials
+                if (plan := self._plan(int(rows[trial.candidate]), beams.pixel_m))
+            }
+            # A rival without a plan keeps its fit to its own frame, but the favourite needs one.
+            if max(trials, key=lambda trial: trial.match.fit).candidate in plans:
+                return decide_on_plans(matcher, beams, candidates, trials, plans, reading.height_m)
+        return decide(matcher, candidates, trials, reading.height_m)
 
     def _fetch(self, row: int, T_world_sensor: np.ndarray) -> tuple[Scan, np.ndarray]:
         scan = self._scan(row)

@@ -18,7 +18,7 @@ from pit30m_retrieval.localization.refinement.scans.levelling import Level, like
 
 _MIN_COLUMNS, _AMPLE_COLUMNS = 20, 200
 _MIN_REACH_M, _MAX_REACH_M, _MAX_FLAT_REACH_M = 1.0, 50.0, 150.0
-_NO_RETURN_M = 0.1  # drivers put such points at the origin
+NO_RETURN_M = 0.1  # drivers put such points at the origin
 _CELLS_PER_REACH = 100
 _MAX_CELL_M = 0.4
 _OWN_VEHICLE_SHARE = 0.04  # of the reach
@@ -131,7 +131,7 @@ def _reach_m(points: np.ndarray, limit_m: float) -> float:
     """The radius that holds most of the area seen, unless nearly all points are far nearer."""
     sample = points[:: 1 + len(points) // 10_000, :2]
     ranges_m = np.hypot(*sample.T)
-    if not (returns := ranges_m > _NO_RETURN_M).any():
+    if not (returns := ranges_m > NO_RETURN_M).any():
         return _MIN_REACH_M
     typical_m, farthest_m = np.quantile(ranges_m[returns], [0.75, 0.995])
     seen = thin(sample, float(min(farthest_m, limit_m)) / 64, axes=2)

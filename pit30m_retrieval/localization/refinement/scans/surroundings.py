@@ -29,10 +29,21 @@ def may_miss_each_other(query: Scan, target: Scan) -> bool:
     return view < 1 and view + sight.field_of_view(query) - 1 < _AMPLE_OVERLAP
 
 
+def frames_around(database: Database, row: int) -> tuple[np.ndarray, np.ndarray, int]:
+    """The rows recorded around one, their poses, and its own place among them."""
+    rows = np.arange(max(0, row - _NEARBY_ROWS), min(len(database), row + _NEARBY_ROWS + 1))
+    return rows, database.frames_at(rows).sensor_poses("lidar"), row - rows[0]
+
+
+def are_near(poses: np.ndarray, own: int, within_m: float) -> np.ndarray:
+    """A mask of the poses within this distance of one of them, and on its storey."""
+    x, y, z = np.nan_to_num(poses[:, :3, 3] - poses[own, :3, 3]).T
+    return np.asarray((np.hypot(x, y) < within_m) & (np.abs(z) < _SAME_STOREY_M))
+
+
 def with_surroundings(database: Database, row: int, fetch: FetchRow) -> Scan:
     """A neighbour that contradicts the frame is left out, so poor poses cost only the filling."""
-    rows = np.arange(max(0, row - _NEARBY_ROWS), min(len(database), row + _NEARBY_ROWS + 1))
-    poses, own = database.frames_at(rows).sensor_poses("lidar"), row - rows[0]
+    rows, poses, own = frames_around(database, row)
     scan, T_world_level = fetch(row, poses[own])
     if not (scan.usable and np.isfinite(T_world_level).all()):
         return scan
@@ -62,8 +73,7 @@ def _other_views(scan: Scan, poses: np.ndarray, own: int) -> list[int]:
     offsets = np.nan_to_num(poses[:, :3, 3] - poses[own, :3, 3])
     looked_at = np.append(scan.footprint[:, :2].mean(axis=0), 0) @ scan.R_level_sensor
     spots = offsets + np.nan_to_num(poses[:, :3, :3] @ looked_at)
-    near = np.hypot(*offsets[:, :2].T) < _WITHIN_REACHES * scan.reach_m
-    apart_m = np.where(near & (np.abs(offsets[:, 2]) < _SAME_STOREY_M), np.inf, 0)
+    apart_m = np.where(are_near(poses, own, _WITHIN_REACHES * scan.reach_m), np.inf, 0)
     chosen = [own]
     for _ in range(_NEIGHBOURS):
         apart_m = np.minimum(apart_m, np.linalg.norm(spots - spots[chosen[-1]], axis=1))

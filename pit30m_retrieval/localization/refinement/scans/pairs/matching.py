@@ -9,9 +9,13 @@ from pit30m_retrieval.geometry.poses import rotation_from_yaw
 from pit30m_retrieval.localization.refinement.scans.pairs import planar
 from pit30m_retrieval.localization.refinement.scans.pairs.correlation import Correlator, Peaks
 from pit30m_retrieval.localization.refinement.scans.pairs.planar import Density
-from pit30m_retrieval.localization.refinement.scans.pairs.sight import field_of_view
-from pit30m_retrieval.localization.refinement.scans.pairs.surface import Surface, target_surface
-from pit30m_retrieval.localization.refinement.scans.pairs.verification import Check, verify
+from pit30m_retrieval.localization.refinement.scans.pairs.sight import field_of_view, within
+from pit30m_retrieval.localization.refinement.scans.pairs.surface import (
+    Surface,
+    moved,
+    target_surface,
+)
+from pit30m_retrieval.localization.refinement.scans.pairs.verification import Check, polish, verify
 from pit30m_retrieval.localization.refinement.scans.scan import Scan
 
 APART_RAD = np.radians(12)
@@ -22,8 +26,9 @@ _CLOSE_PEAK = 0.75  # of the best one's score
 _SAMPLED_COLUMNS = 400
 _CLEAR_FIT = 0.8  # no need to try the next peak
 _UNSEEN_SHARE = 0.25  # how much structure out of the other's sight counts against a fit
+_BLURS = 1, 2.5  # the pixels of a fine and of a coarse density, in cells
+_SHARPENING = 1 / _BLURS[1]  # which takes out what is even over a coarse pixel
 _COARSE_STEPS, _STEPS = 3, 6
-_FREE = (0.0, 0.0)
 _SLIDES = rotation_from_yaw(np.radians(np.arange(0, 360, 10)))[:, :, 0]
 
 
@@ -58,7 +63,7 @@ class Matcher:
     def match(self, target: Scan, peaks: Peaks | None = None) -> Match:
         """The best pose in the plane near one of the `peaks`, or else anywhere."""
         pixel_m, limit_m = max(self.source.cell_m, 0.7 * target.cell_m), 2 * self.source.reach_m
-        densities = (Density.of(target, size * pixel_m, limit_m) for size in (1, 2.5))
+        densities = (Density.of(target, size * pixel_m, limit_m) for size in _BLURS)
         starts, scores = peaks or self.search(target)
         best = Match(target, next(densities), next(densities), starts[0], -1.0, starts)
         close = scores >= min(_CLOSE_PEAK * scores[0], scores[0])
@@ -70,7 +75,9 @@ class Matcher:
 
     def finish(self, match: Match) -> Match:
         """Settled on all columns, where `match` rests on a sample."""
-        pose = planar.settle(self.source.footprint, match.density, match.pose, _FREE, 2 * _STEPS)
+        pose = planar.settle(
+            self.source.footprint, match.density, match.pose, planar.FREE, 2 * _STEPS
+        )
         return replace(match, pose=pose, fit=self._fit(match, pose))
 
     def runners_up(self, match: Match) -> list[Match]:
@@ -94,18 +101,45 @@ class Matcher:
                 others.append(self._slid(match, start, away / abs(away)))
         return others
 
+    def peaks_of(self, match: Match) -> list[np.ndarray]:
+        """Its own pose, and the others that the search offered, each settled."""
+        return [match.pose, *(self._settled(match, start).pose for start in match.starts[1:])]
+
+    def detail(self, match: Match) -> float:
+        """How well the two footprints' fine structure correlates, at the source's columns.
+
+        Like houses have their walls in common, but not their bushes and poles.
+        """
+        ours = self.source.footprint
+        theirs = moved(ours, planar.as_matrix(match.pose))
+        seen = within(match.density.horizon_m, theirs)
+        own = (Density.of(self.source, size * match.density.pixel_m) for size in _BLURS)
+        first, second = (
+            planar.density_at(at[seen], fine) - _SHARPENING * planar.density_at(at[seen], coarse)
+            for at, fine, coarse in ((ours, *own), (theirs, match.density, match.coarse))
+        )
+        varies = seen.any() and first.std() * second.std() > 0
+        return float(np.corrcoef(first, second)[0, 1]) if varies else 0.0
+
     def is_flat_with(self, match: Match) -> bool:
         return not (len(self.source.cloud) and len(match.target.cloud))
 
-    def verify(self, match: Match) -> Check:
-        """In 3D, unless either scan is flat."""
+    def polish(self, match: Match) -> np.ndarray:
+        """`T_target_source` in 6-DoF, unless either scan is flat."""
+        T = planar.as_matrix(match.pose)
         flat = self.is_flat_with(match)
-        source, target = self._surface(flat), target_surface(match.target, flat)
-        return verify(source, target, planar.as_matrix(match.pose), match.density.pixel_m)
+        return T if flat else polish(*self._surfaces(match), T, match.density.pixel_m)
+
+    def verify(self, match: Match) -> Check:
+        return verify(*self._surfaces(match), self.polish(match), match.density.pixel_m)
+
+    def _surfaces(self, match: Match) -> tuple[Surface, Surface]:
+        flat = self.is_flat_with(match)
+        return self._surface(flat), target_surface(match.target, flat)
 
     def _settled(self, match: Match, start: np.ndarray) -> Match:
-        pose = planar.settle(self._sample, match.coarse, start, _FREE, _COARSE_STEPS)
-        pose = planar.settle(self._sample, match.density, pose, _FREE, _STEPS)
+        pose = planar.settle(self._sample, match.coarse, start, planar.FREE, _COARSE_STEPS)
+        pose = planar.settle(self._sample, match.density, pose, planar.FREE, _STEPS)
         return replace(match, pose=pose, fit=self._fit(match, pose))
 
     def _slid(self, match: Match, start: np.ndarray, direction: complex) -> Match:

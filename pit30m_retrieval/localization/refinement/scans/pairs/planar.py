@@ -9,6 +9,8 @@ from pit30m_retrieval.geometry.poses import yaw_of
 from pit30m_retrieval.localization.refinement.scans.pairs.sight import horizon, sector
 from pit30m_retrieval.localization.refinement.scans.scan import Scan
 
+FREE = (0.0, 0.0)  # for `settle`: no direction is locked
+
 _MARGIN_PX = 4
 _CLUTTER = 0.1  # the density below which a point counts as unmatched, and stops pulling
 _TALLNESS_SLACK = 1.5

@@ -13,6 +13,7 @@ _BLIND_SECTORS = 9  # so many in a row without a return are outside the field of
 _AZIMUTHS, _ELEVATIONS = 240, 120
 _PIXEL_RAD = 2 * np.pi / _AZIMUTHS
 _MAX_SPLAT_PX = 6
+_PLANAR_ZIGZAG = 70.0  # the log of the range travels under 35 in lasers, and over 190 in KITTI
 
 
 @numba.njit(cache=True, nogil=True, fastmath=True)
@@ -46,6 +47,17 @@ def horizon(scan: Scan) -> np.ndarray:
 def field_of_view(scan: Scan) -> float:
     """As a share of the circle."""
     return max(int(np.count_nonzero(horizon(scan))), 1) / _SECTORS
+
+
+@lru_cache(256)
+def is_planar(scan: Scan) -> bool:
+    """A planar laser has one return a bearing. A BEV image has pixels, some behind others."""
+    if len(scan.cloud) or not scan.usable:
+        return False
+    x, y, _ = scan.footprint.T
+    steps = np.diff(np.log(np.hypot(x, y))[np.argsort(np.arctan2(y, x))])
+    on_grid = (np.diff(np.unique(x)) > scan.cell_m / 4).all()
+    return bool(np.abs(steps).sum() < _PLANAR_ZIGZAG and not on_grid)
 
 
 @numba.njit(cache=True, nogil=True, fastmath=True)

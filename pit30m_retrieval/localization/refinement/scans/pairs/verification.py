@@ -32,9 +32,7 @@ class Check(NamedTuple):
         return float(np.sqrt(self.overlap * self.agreement) * (1 - self.conflict) ** 2)
 
 
-def verify(source: Surface, target: Surface, planar: np.ndarray, cell_m: float) -> Check:
-    """`planar` is the pose that the footprints gave, as a matrix. Flat scans keep it."""
-    T = planar if source.flat else _polish(source, target, planar, cell_m)
+def verify(source: Surface, target: Surface, T: np.ndarray, cell_m: float) -> Check:
     overlap, agreement, exact, conflict = _compare(source, target, T, cell_m)
     *_, conflict_back = _compare(target, source, invert_pose(T), cell_m)
     return Check(T, overlap, agreement, exact, (conflict + conflict_back) / 2)
@@ -56,8 +54,8 @@ def _compare(own: Surface, other: Surface, T: np.ndarray, cell_m: float) -> list
     return list(map(float, np.array([on, on, exact, seen_through]) / (wholes + 1)))
 
 
-def _polish(source: Surface, target: Surface, planar: np.ndarray, cell_m: float) -> np.ndarray:
-    """One thread gives the same answer every time."""
+def polish(source: Surface, target: Surface, planar: np.ndarray, cell_m: float) -> np.ndarray:
+    """From the footprints' pose `planar`. One thread gives the same answer every time."""
     guess = planar.copy()
     own, other = (points / (2 * cell_m) for points in (moved(source.points, planar), target.points))
     votes = _height_votes(own, source.kinds, other, target.kinds)

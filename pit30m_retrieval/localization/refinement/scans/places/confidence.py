@@ -7,6 +7,7 @@ from numpy.typing import ArrayLike
 
 from pit30m_retrieval.localization.evidence.probability import Logistic
 from pit30m_retrieval.localization.refinement.scans.pairs import planar
+from pit30m_retrieval.localization.refinement.scans.pairs.sight import is_planar
 from pit30m_retrieval.localization.refinement.scans.places.place import Place
 
 # Fitted by benchmarks/lidar_confidence.py, which must be run again when a feature changes.
@@ -14,6 +15,8 @@ MODEL = Logistic(
     bias=-2.87,
     weights={"significance": 1.9, "gain": 3.75, "exact": 8.4, "conflict": -16.53, "flat": -3.73},
 )
+BEV = Logistic(bias=-20.39, weights={"lead": 24.19, "detail": 28.87})
+ON_PLAN = Logistic(bias=-12.68, weights={"gain": 6.16, "beams": 2.13})
 
 _LEAD_SIGMAS = (0.2, 2.0)  # the first keeps the logarithm finite; past the second, a lead is real
 _FIT_NOISE = 0.05
@@ -30,6 +33,7 @@ def features_of(place: Place, rival_share: float) -> dict[str, float]:
     match, check = place.nearest[0].match, place.check
     matched, seen, _ = planar.explained(place.matcher.source.footprint, match.density, match.pose)
     flat = place.matcher.is_flat_with(match)
+    bev = flat and not any(is_planar(one) for one in (place.matcher.source, match.target))
     # The first return hides too much of a BEV image for the check's own share.
     shared = matched / (seen + 1) if flat else check.score
     lead = max(1 - rival_share, 0.0)
@@ -41,14 +45,25 @@ def features_of(place: Place, rival_share: float) -> dict[str, float]:
         "exact": shared * check.exact,
         "conflict": check.conflict,
         "flat": float(flat),
+        "detail": place.matcher.detail(match) if bev else np.nan,
     }
 
 
-def probability(features: Mapping[str, ArrayLike], model: Logistic = MODEL) -> np.ndarray:
+def plan_features(agreement: float, on_walls: float, rival_agreement: float) -> dict[str, float]:
+    """Those of `ON_PLAN`. A scan of one corner leads by chance more often than that of a hall."""
+    left, rival_left = (_FIT_NOISE + 1 - one for one in (agreement, rival_agreement))
+    return {"gain": float(np.log(rival_left / left)), "beams": float(np.log1p(on_walls))}
+
+
+def probability(
+    features: Mapping[str, ArrayLike], model: Logistic = MODEL, bev: Logistic = BEV
+) -> np.ndarray:
     """Clean walls match a twin as exactly as the place itself, so only a lead makes it sure."""
     sigmas = np.exp(features["significance"]) - _LEAD_SIGMAS[0]
     ceiling = np.minimum(np.asarray(features["lead"]) / _SAFE_LEAD, sigmas) ** 2
-    return np.asarray(np.minimum(model.probability(features), ceiling))
+    # `BEV` knows one way of drawing such images, so it may vouch for an answer but not doubt it.
+    stated = np.maximum(model.probability(features), bev.probability(features))
+    return np.asarray(np.minimum(stated, ceiling))
 
 
 def support(fit: float) -> float:

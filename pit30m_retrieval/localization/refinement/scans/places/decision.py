@@ -58,8 +58,7 @@ def decide(
         return Decision(answer, None, near * confidence, features, [])
     T_target_sensor = place.check.T_target_source @ make_pose(matcher.source.R_level_sensor, 0)
     pose = answer.T_world_target @ T_target_sensor
-    if len(place.nearest) > 1:
-        pose[:2, 3] = np.mean([trial.position[:2] for trial in place.nearest], axis=0)
+    pose[:2, 3] = place.xy()
     return Decision(answer, pose, confidence, features, list(filter(place.holds, trials)))
 
 
