@@ -4,7 +4,6 @@ from collections.abc import Callable
 
 import numpy as np
 
-from pit30m_retrieval.distributed import ranks
 from pit30m_retrieval.localization.estimates import Estimates
 from pit30m_retrieval.localization.refinement.refiner import Reading, Refiner
 from pit30m_retrieval.localization.refinement.scans.levelling import stood_upright
@@ -18,16 +17,12 @@ def retry_upright(
     read: Callable[[int], Reading | None],
     retrieve: Retrieve,
     refiner: Refiner,
-    on_all_ranks: bool = False,
 ) -> None:
     """Search again with each rejected scan levelled, and keep the surer answer, in place.
 
     The first search stays as it is, for a map may itself have been recorded with a tilted sensor.
     """
     rejected = np.flatnonzero(~estimates.accepted & (estimates.candidates[:, 0] >= 0))
-    if on_all_ranks:
-        rejected = np.array_split(rejected, ranks.world_size())[ranks.rank()]
-    better = {}
     for row in rejected.tolist():
         reading = read(row)
         levelled = stood_upright(reading.values) if reading else None
@@ -35,7 +30,4 @@ def retry_upright(
         if reading and found is not None and len(found.hypotheses[0]):
             found.adopt(0, refiner.refine(reading, found.hypotheses[0]))
             if found.confidence[0] > estimates.confidence[row]:
-                better[row] = found
-    for gathered in ranks.gather(better) if on_all_ranks else [better]:
-        for row, found in gathered.items():
-            estimates.put([row], found)
+                estimates.put([row], found)
