@@ -25,7 +25,7 @@ from pit30m_retrieval.localization.map.map_scale import scale_of
 from pit30m_retrieval.localization.refinement.methods.camera import CameraRefiner, RefinerSettings
 from pit30m_retrieval.localization.refinement.views.features import Features
 from pit30m_retrieval.localization.refinement.views.map_view import MapView
-from pit30m_retrieval.localization.resemblance import Resemblance, likeness
+from pit30m_retrieval.localization.resemblance import Profile, Resemblance, likeness
 
 ENCODER = {"encoder": "image_cnn", "backbone": "timm/tf_efficientnet_lite0", "weights": "imagenet"}
 ENCODER |= {"stages": 3, "pooling": "netvlad", "clusters": 32}
@@ -161,7 +161,8 @@ def trials_of(case: Case, features: str, data: Path, cache: Path) -> list[Trial]
     truths, trials = queries.sensor_poses("image"), []
     for number, on_map, rows in found:
         nearest, background = distances[[number]][:, rows], distances[[number]]
-        alike = Resemblance(nearest, mapped.xy[None, rows], background, scale, scale.place_m, None)
+        query = Profile(nearest, background)  # the contrast needs no more
+        alike = Resemblance(query, None, mapped.xy[None, rows], scale, scale.place_m, None)
         support, sigma_m = likeness(nearest, alike.contrast)[0], np.ones(len(rows))
         retrieved = Hypotheses(rows, poses[rows], support, sigma_m, sigma_m < 0)
         matched = rows[: case.candidates]

@@ -1,3 +1,6 @@
+from dataclasses import replace
+from unittest import mock
+
 import cv2
 import numpy as np
 import pytest
@@ -10,7 +13,7 @@ from pit30m_retrieval.database.writer import DatabaseWriter
 from pit30m_retrieval.frames.table_io import make_table
 from pit30m_retrieval.geometry.poses import invert_pose, make_pose
 from pit30m_retrieval.localization.evidence.hypotheses import Hypotheses
-from pit30m_retrieval.localization.refinement.views import pnp, registration
+from pit30m_retrieval.localization.refinement.views import matching, pnp, registration
 from pit30m_retrieval.localization.refinement.views.confidence import pose_ceiling, pose_evidence
 from pit30m_retrieval.localization.refinement.views.decision import Finding
 from pit30m_retrieval.localization.refinement.views.features import Features, RootSift
@@ -25,6 +28,7 @@ from pit30m_retrieval.localization.refinement.views.verification import count_in
 
 INTRINSICS = np.array([300.0, 300.0, 200.0, 150.0])
 NOISE_RAD = 1 / 300
+CHOSEN_TYPE = matching._quickest_type()
 UTM = np.array([585_000.0, 4_480_000.0, 200.0])
 
 
@@ -50,8 +54,8 @@ def random_pose(rng):
 
 
 def matches_of(points, seen, frame=0):
-    count = len(points)
-    return pnp.Matches(np.arange(count), seen, points, 0 * points, np.full(count, frame))
+    count, cells = len(points), ((seen.clip(-1, 1) + 1) * 12).astype(int) @ [1, 25]
+    return pnp.Matches(np.arange(count), seen, points, 0 * points, np.full(count, frame), cells)
 
 
 def judge(parts, frame_positions):
@@ -69,8 +73,9 @@ def judge(parts, frame_positions):
     return ranked, Finding(ranked, evidence, None, ceiling).confidence
 
 
-@given(st.integers(0, 1000), st.integers(0, 40), st.integers(0, 40), st.sampled_from([0.8, 0.99]))
-def test_matches_are_those_of_brute_force(seed, count, other_count, ratio):
+@pytest.mark.parametrize("quickest", [np.float32, None], ids=["floats", "as chosen"])
+@given(st.integers(0, 1000), st.integers(0, 450), st.integers(0, 40), st.sampled_from([0.8, 0.99]))
+def test_matches_are_those_of_brute_force(quickest, seed, count, other_count, ratio):
     rng = np.random.default_rng(seed)
     first, second = (rng.integers(0, 256, (n, 4), dtype=np.uint8) for n in (count, other_count))
     distances, expected = cdist(first, second), []
@@ -78,7 +83,8 @@ def test_matches_are_those_of_brute_force(seed, count, other_count, ratio):
         column, ordered = distances[row].argmin(), np.r_[np.sort(distances[row]), np.inf]
         if distances[:, column].argmin() == row and ordered[0] < ratio * ordered[1]:
             expected.append([row, column])
-    found = match_nearest(features(None, first), features(None, second), ratio)
+    with mock.patch.object(matching, "_quickest_type", return_value=quickest or CHOSEN_TYPE):
+        found = match_nearest(features(None, first), features(None, second), ratio)
     assert found.tolist() == expected
 
 
@@ -161,7 +167,7 @@ def test_the_covariance_is_that_of_repeated_trials_in_the_worlds_axes(zoom):
     for _ in range(100):
         seen = project(points, np.eye(4)) + rng.normal(0, NOISE_RAD, (80, 2))
         mapped = turn.apply(points + slack * rng.normal(size=(80, 1)))
-        matches = pnp.Matches(np.arange(80), seen, mapped, turn.apply(slack), np.zeros(80, int))
+        matches = replace(matches_of(mapped, seen), slack=turn.apply(slack))
         start = make_pose(turn.as_matrix(), np.zeros(3))
         pose, covariance, *_ = pnp.polish(matches, start, NOISE_RAD, zoom)
         angles = (Rotation.from_matrix(pose[:3, :3]) * turn.inv()).as_rotvec()
@@ -182,6 +188,16 @@ def test_a_query_that_fits_two_places_is_not_trusted(apart_m):
     np.testing.assert_allclose(ranked.xy, [[0, 0], [apart_m, 0]], atol=1e-3)
     assert 0.5 < confidence < 0.6
     assert judge(parts[:1], [0 * shift])[1] > 0.99
+
+
+def test_few_matches_all_over_the_view_beat_many_on_one_poster():
+    rng = np.random.default_rng(0)
+    room = scene(rng, 50, depth_m=(1, 4))
+    poster = np.c_[rng.uniform(-0.2, 0.2, (150, 2)), np.full(150, 3.0)]
+    points = np.vstack([room, poster])
+    misplaced = np.vstack([room, poster + np.array([0.6, 0, 0.4])])  # by a poor triangulation
+    ranked, _ = judge([matches_of(misplaced, project(points, np.eye(4)))], [np.zeros(3)])
+    np.testing.assert_allclose(ranked.T_world_sensor[0], np.eye(4), atol=0.01)
 
 
 def test_a_pose_that_only_the_skyline_holds_is_not_trusted():

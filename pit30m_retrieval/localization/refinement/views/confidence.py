@@ -9,8 +9,8 @@ from pit30m_retrieval.localization.refinement.views.pnp import Matches
 from pit30m_retrieval.localization.refinement.views.registration import Fit
 
 # Both are printed by benchmarks/camera_confidence.py.
-POSE = Logistic(0.05, {"inliers": 0.79, "share": 1.75, "rival": -1.96, "looseness": -0.66})
-RERANKED = Logistic(-2.23, {"lead": 4.7, "near_lead": 3.05, "pose_failed": -0.95})
+POSE = Logistic(-0.79, {"inliers": 1.28, "share": 1.64, "rival": -2.76, "looseness": -0.47})
+RERANKED = Logistic(-2.21, {"lead": 4.66, "near_lead": 2.95, "pose_failed": -0.77})
 
 _SAME_PLACE_M = 1.0
 
@@ -42,10 +42,13 @@ def pose_ceiling(fits: list[Fit], matches: Matches, place_m: float) -> float:
 
 
 def _rivalry(best: Fit, others: list[Fit], matches: Matches) -> float:
-    """The strongest rival's inliers over the best fit's. What fits both speaks for neither."""
+    """The strongest rival over the best fit, in inliers or in coverage, whichever is less.
+
+    An inlier of both speaks for neither.
+    """
     rivalry = 0.0
     for other in others:
         ours = matches.take(best.agreeing & ~other.agreeing).count_spots()
         theirs = matches.take(other.agreeing & ~best.agreeing).count_spots()
-        rivalry = max(rivalry, min(theirs / max(ours, 1), 1))
+        rivalry = max(rivalry, min(theirs / max(ours, 1), other.coverage / best.coverage))
     return rivalry

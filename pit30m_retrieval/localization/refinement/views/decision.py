@@ -81,7 +81,7 @@ def _register(
 
     pool = matches.take(registration.best_group(matches, fits, poses))
     pose = fits[0].T_world_camera if fits else None
-    solved = intrinsics.solve(query, pool, pose)
+    solved = intrinsics.solve(query, cameras, pool, pose)
     if (
         solved
         and given

@@ -1,6 +1,7 @@
 """Checking a query's intrinsics against its matches, and solving for them where they fail."""
 
 from dataclasses import dataclass, replace
+from itertools import compress
 
 import numpy as np
 
@@ -39,14 +40,16 @@ def is_misplaced(query: Features, views: list[Features]) -> bool:
 
 
 def solve(
-    query: Features, matches: pnp.Matches, T_world_camera: np.ndarray | None
+    query: Features, views: list[Features], matches: pnp.Matches, T_world_camera: np.ndarray | None
 ) -> Solved | None:
     """The intrinsics that suit the matches best. The pose is one by the query's present ones."""
     if matches.count_spots() < MIN_INLIERS:
         return None
     stated, centre = query.intrinsics, (query.size - 1) / 2
     found = [_solve_focal(query, matches, stated, T_world_camera)]
-    if (np.abs(stated[2:] - centre) > _OFF_CENTRE * query.size).any():  # cropped, or resized?
+    is_off_centre = (np.abs(stated[2:] - centre) > _OFF_CENTRE * query.size).any()
+    is_maps_camera = any((query.size == view.size).all() for view in _with_its_lens(query, views))
+    if is_off_centre and not is_maps_camera:  # cropped, or resized?
         stretched = stated[:2] * query.size / np.maximum(2 * stated[2:] + 1, 1)
         guesses = np.r_[stated[:2], centre], np.r_[stretched, centre]
         found += [_solve_focal(query, matches, guess, T_world_camera) for guess in guesses]
@@ -67,7 +70,7 @@ def overrules(
     stated = _score(matches, T_world_camera, query.noise_rad)
     if is_misplaced(query, views):  # it is they that must be clearly better
         return _MIN_GAIN * solved.score > stated
-    if any(np.allclose(query.intrinsics, view.intrinsics) for view in views):
+    if _with_its_lens(query, views):
         return solved.score > stated + _MIN_GAIN_OVER_MAP * matches.count_spots()
     return solved.score > _MIN_GAIN * stated
 
@@ -79,6 +82,11 @@ def moved_centre(solved: Solved, query: Features) -> bool:
 def seen_through(matches: pnp.Matches, old: np.ndarray, new: np.ndarray) -> pnp.Matches:
     """The same matches, by other intrinsics."""
     return replace(matches, seen=(matches.seen * old[:2] + old[2:] - new[2:]) / new[:2])
+
+
+def _with_its_lens(query: Features, views: list[Features]) -> list[Features]:
+    same = np.isclose(query.intrinsics, [view.intrinsics for view in views]).all(axis=1)
+    return list(compress(views, same))
 
 
 def _solve_focal(

@@ -3,18 +3,22 @@
 from dataclasses import dataclass, fields
 from typing import NamedTuple, Self
 
+import cv2
+import numba
 import numpy as np
 import poselib
-from scipy.spatial.transform import Rotation
 
 from pit30m_retrieval.geometry.poses import make_pose
 
 INLIER_SIGMAS = 3.0
+# Errors in the map's poses put right matches this far off, above all on near things.
+ROUGH_SIGMAS = 3 * INLIER_SIGMAS
 _UNIT_CAMERA = {"model": "SIMPLE_PINHOLE", "width": 2, "height": 2, "params": [1.0, 0.0, 0.0]}
 _RANSAC = {"min_iterations": 50, "max_iterations": 1500, "success_prob": 0.999, "seed": 0}
-_MAX_RANSAC_MATCHES = 600
+_MAX_RANSAC_MATCHES = 400
 _MAX_ZOOM_SAMPLES, _ZOOM_BATCH = 400, 40
 _POLISH_STEPS = 5
+_GUIDED_SIGMAS = 100  # a quarter of the image
 
 
 @dataclass(frozen=True)
@@ -26,6 +30,7 @@ class Matches:
     points: np.ndarray  # (M, 3) in the world's axes, from an origin nearby
     slack: np.ndarray  # (M, 3) how far one sigma of depth moves the point
     frames: np.ndarray  # (M,) which candidate the point is from
+    cells: np.ndarray  # (M,) of a coarse grid over the query image
 
     def __len__(self) -> int:
         return len(self.spots)
@@ -33,15 +38,37 @@ class Matches:
     def count_spots(self) -> int:
         return len(np.unique(self.spots))
 
+    def coverage(self, misfits: np.ndarray) -> float:
+        """How many cells hold a match that roughly fits, each counted by how well.
+
+        A poster's hundred matches fit many poses, and say less than twenty from all over the view.
+        """
+        best = np.zeros(self.cells.max(initial=0) + 1)
+        fits = (misfits < ROUGH_SIGMAS) / (1 + (misfits / INLIER_SIGMAS) ** 2 / 2)
+        np.maximum.at(best, self.cells, fits)
+        return float(best.sum())
+
     def take(self, which: np.ndarray) -> Self:
         return type(self)(*(getattr(self, field.name)[which] for field in fields(self)))
 
 
 def find_pose(matches: Matches, noise_rad: float) -> np.ndarray | None:
-    """`T_world_camera` by RANSAC. The same matches give the same pose."""
+    """A rough `T_world_camera`. The same matches give the same pose.
+
+    A pose that fits one patch of the image still rules out most false matches, so a second search
+    among the others finds the pose that fits all of it.
+    """
+    if (first := _ransac(matches, noise_rad)) is None:
+        return None
+    second = _ransac(matches.take(misfit(matches, first, noise_rad) < _GUIDED_SIGMAS), noise_rad)
+    poses = [first] if second is None else [first, second]
+    return max(poses, key=lambda pose: matches.coverage(misfit(matches, pose, noise_rad)))
+
+
+def _ransac(matches: Matches, noise_rad: float) -> np.ndarray | None:
     some = _thinned(matches, _MAX_RANSAC_MATCHES)
     centre = np.median(some.points, axis=0)
-    options = {**_RANSAC, "max_reproj_error": INLIER_SIGMAS * noise_rad}
+    options = {**_RANSAC, "max_reproj_error": ROUGH_SIGMAS * noise_rad}
     pose, report = poselib.estimate_absolute_pose(
         some.seen, some.points - centre, _UNIT_CAMERA, options, {"max_iterations": 0}
     )
@@ -57,7 +84,7 @@ def find_pose_and_zoom(
 
     poselib has the four-point solver, but no RANSAC around it.
     """
-    some = _thinned(matches, _MAX_RANSAC_MATCHES // 3)
+    some = _thinned(matches, _MAX_RANSAC_MATCHES // 2)
     centre = np.median(some.points, axis=0)
     points = np.column_stack([some.points - centre, np.ones(len(some))])
     rng = np.random.default_rng(0)
@@ -118,27 +145,12 @@ def polish(
     zoom = zoom or 1.0
     for _ in range(_POLISH_STEPS):
         local, slack = (matches.points - position) @ rotation, matches.slack @ rotation
-        nearness = 1 / np.maximum(local[:, 2], 1e-3)
-        projected = local[:, :2] * nearness[:, None]
-        (x, y), (u, v) = projected.T, matches.seen.T / zoom
-        zero = np.zeros(len(matches))
-        # How the projection moves with a step, a turn and a zoom, and then the residual.
-        rows = np.array(
-            [
-                [-nearness, zero, x * nearness, x * y, -1 - x * x, y, x, u - x],
-                [zero, -nearness, y * nearness, 1 + y * y, -x * y, -x, y, v - y],
-            ]
-        )
-        smear = (slack[:, :2] - projected * slack[:, 2:]).T * nearness * zoom / noise_rad
-        stretch = np.sqrt(1 + (smear**2).sum(axis=0))
-        along = (smear[:, None] * rows).sum(axis=0) / (stretch * (stretch + 1))
-        rows = (rows - smear[:, None] * along) * zoom / noise_rad
-        rows *= np.sqrt(share / (1 + (rows[:, 7] ** 2).sum(axis=0)))  # Cauchy's weights
-        normal = rows[0] @ rows[0].T + rows[1] @ rows[1].T
+        rows = _whitened_rows(local, slack, matches.seen / zoom, share, zoom / noise_rad)
+        normal = rows.T @ rows
         covariance = np.linalg.inv(normal[:7, :7] + prior)
         step = covariance @ normal[:7, 7]
         position = position + rotation @ step[:3]
-        rotation = rotation @ Rotation.from_rotvec(step[3:6]).as_matrix()
+        rotation = rotation @ cv2.Rodrigues(step[3:6])[0]
         zoom *= float(np.exp(np.clip(step[6], -1, 1)))
     to_world = np.kron(np.eye(2), rotation)
     return Polished(
@@ -149,5 +161,31 @@ def polish(
     )
 
 
+@numba.njit(cache=True, nogil=True)
+def _whitened_rows(
+    local: np.ndarray, slack: np.ndarray, seen: np.ndarray, share: np.ndarray, precision: float
+) -> np.ndarray:
+    """Two a match: how its projection moves with a step, a turn and a zoom, and its residual."""
+    rows = np.empty((2 * len(local), 8))
+    for match in range(len(local)):
+        nearness = 1 / max(local[match, 2], 1e-3)
+        x, y = local[match, 0] * nearness, local[match, 1] * nearness
+        across = (-nearness, 0.0, x * nearness, x * y, -1 - x * x, y, x, seen[match, 0] - x)
+        down = (0.0, -nearness, y * nearness, 1 + y * y, -x * y, -x, y, seen[match, 1] - y)
+        # One sigma of the point's depth smears its projection by this many sigmas.
+        u = (slack[match, 0] - x * slack[match, 2]) * nearness * precision
+        v = (slack[match, 1] - y * slack[match, 2]) * nearness * precision
+        stretch, weight = np.sqrt(1 + u * u + v * v), precision
+        for column in range(7, -1, -1):
+            along = (u * across[column] + v * down[column]) / (stretch * (stretch + 1))
+            first, second = across[column] - u * along, down[column] - v * along
+            if column == 7:  # Cauchy's weight, from the residual
+                weight *= np.sqrt(share[match] / (1 + (first**2 + second**2) * precision**2))
+            rows[2 * match, column], rows[2 * match + 1, column] = weight * first, weight * second
+    return rows
+
+
 def _thinned(matches: Matches, most: int) -> Matches:
-    return matches.take(np.arange(0, len(matches), 1 + len(matches) // most))
+    """A sample that is spread over the image."""
+    turns = np.random.default_rng(0).exponential(np.bincount(matches.cells)[matches.cells])
+    return matches.take(np.argsort(turns)[:most])

@@ -1,6 +1,6 @@
 """Every pose that the matches to the candidate frames support, and how exact it is."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -9,6 +9,7 @@ from pit30m_retrieval.localization.refinement.views.features import Features
 from pit30m_retrieval.localization.refinement.views.map_view import MapView
 from pit30m_retrieval.localization.refinement.views.pnp import (
     INLIER_SIGMAS,
+    ROUGH_SIGMAS,
     Matches,
     find_pose,
     misfit,
@@ -16,6 +17,7 @@ from pit30m_retrieval.localization.refinement.views.pnp import (
 )
 
 MIN_INLIERS = 7
+_CELLS = 16  # along the longest side
 _MAX_ATTEMPTS = 5
 _MIN_RIVAL_SHARE = 0.25
 NEAR_SIGMAS = 2 * INLIER_SIGMAS
@@ -30,9 +32,14 @@ _WIDENING = 3.0
 class Fit:
     T_world_camera: np.ndarray
     inliers: int  # distinct spots in the query
-    agreeing: np.ndarray  # (M,) mask of the matches
+    misfits: np.ndarray  # (M,) of the matches, in sigmas
+    coverage: float
     covariance: np.ndarray  # (6, 6) as in `Hypotheses`
     depth_m: float  # the inliers' median: the scale of the scene
+
+    @property
+    def agreeing(self) -> np.ndarray:
+        return self.misfits < INLIER_SIGMAS
 
     @property
     def support(self) -> float:
@@ -65,7 +72,11 @@ def lift_matches(
     keypoints, points, slack, frames = map(np.concatenate, zip(*parts, strict=True))
     # SIFT repeats a spot for each of its orientations.
     _, spots = np.unique(query.xy[:, 0] + 1j * query.xy[:, 1], return_inverse=True)
-    return Matches(spots[keypoints], query.rays[keypoints, :2], points, slack, frames)
+    column, row = (
+        (query.xy[keypoints] * _CELLS / query.size.max()).clip(0, _CELLS - 1).astype(int).T
+    )
+    cells = row * _CELLS + column
+    return Matches(spots[keypoints], query.rays[keypoints, :2], points, slack, frames, cells)
 
 
 def covisible(matches: Matches, seed: int, T_world_views: np.ndarray) -> np.ndarray:
@@ -101,8 +112,8 @@ def find_fits(
             left &= ~group
         if fit is not None:
             fits.append(fit)
-            left &= misfit(matches, fit.T_world_camera, noise_rad) > NEAR_SIGMAS
-    fits.sort(key=lambda fit: -fit.inliers)
+            left &= fit.misfits > ROUGH_SIGMAS
+    fits.sort(key=lambda fit: -fit.coverage)
     return [fit for rank, fit in enumerate(fits) if all(map(fit.is_elsewhere, fits[:rank]))]
 
 
@@ -131,6 +142,9 @@ def rank_by_fit(retrieved: Hypotheses, fits: list[Fit], matches: Matches) -> Hyp
 
 
 def _fit(matches: Matches, pose: np.ndarray, noise_rad: float, focal_known: bool) -> Fit | None:
+    rough = matches.take(misfit(matches, pose, noise_rad) < 1.5 * ROUGH_SIGMAS)
+    rough_rad = noise_rad * ROUGH_SIGMAS / INLIER_SIGMAS
+    pose = polish(replace(rough, spots=rough.cells), pose, rough_rad).T_world_camera
     near = matches.take(misfit(matches, pose, noise_rad) < NEAR_SIGMAS)
     if near.count_spots() < MIN_INLIERS:
         return None
@@ -138,10 +152,11 @@ def _fit(matches: Matches, pose: np.ndarray, noise_rad: float, focal_known: bool
     if not focal_known:  # a longer lens further back sees much the same
         covariance = polish(near, pose, noise_rad, zoom=1.0).covariance
     misfits = misfit(matches, pose, noise_rad)
-    inliers = matches.take(agreeing := misfits < INLIER_SIGMAS)
+    inliers = matches.take(misfits < INLIER_SIGMAS)
     if (spots := inliers.count_spots()) < MIN_INLIERS:
         return None
     depth_m = float(np.median(np.linalg.norm(inliers.points - pose[:3, 3], axis=1)))
     widening = max(_WIDENING * np.median(misfits[misfits < NEAR_SIGMAS]) ** 2, 1)
     shared = _MAP_ERROR_SHARE * np.repeat([depth_m, 1], 3)
-    return Fit(pose, spots, agreeing, widening**2 * covariance + np.diag(shared**2), depth_m)
+    covariance = widening**2 * covariance + np.diag(shared**2)
+    return Fit(pose, spots, misfits, matches.coverage(misfits), covariance, depth_m)
