@@ -15,7 +15,8 @@ from pit30m_retrieval.errors import UserError, check_choice
 from pit30m_retrieval.frames.table import FrameTable, Sensor
 from pit30m_retrieval.localization.refinement.apply import may_fork
 from pit30m_retrieval.localization.refinement.refiner import Refiner
-from pit30m_retrieval.settings import Settings, import_choice
+from pit30m_retrieval.settings import Settings, as_plain, import_choice
+from pit30m_retrieval.targets import is_dotted
 
 log = logging.getLogger(__name__)
 
@@ -95,19 +96,25 @@ def _with_records(spec: Spec, database: Database) -> Database:
 
 def missing_records(spec: Spec, database: Database | None) -> dict[str, str]:
     """The attachments from which `kept_refinement` reads, less those that the map has already."""
-    records = {_record_name(one["method"]): json.dumps(one) for one in each_method(spec)}
+    records = {_record_name(one["method"]): json.dumps(as_plain(one)) for one in each_method(spec)}
     kept = () if database is None else database.manifest.attachments
     return {name: text for name, text in records.items() if name not in kept}
 
 
-def kept_refinement(database: Database, sensor: Sensor) -> Spec:
+def kept_refinement(database: Database, sensor: Sensor, trust_code: bool = False) -> Spec:
     """The settings that the map's geometry was first kept with; the sensor's own are preferred."""
     for method in (_METHOD_OF[sensor], *_SENSOR_OF):
         if path := database.attachment(_record_name(method)):
             try:
-                return _in_todays_terms({**json.loads(path.read_bytes()), "method": method})
+                kept = _in_todays_terms({**json.loads(path.read_bytes()), "method": method})
             except (ValueError, TypeError) as error:
                 raise UserError(f"{path} is damaged; copy the database again") from error
+            if (code := _code_named_by(kept)) and not trust_code:
+                raise UserError(
+                    f"{database.path} is refined by calling {json.dumps(code)}; "
+                    "if you trust that, add trust_code=True"
+                )
+            return kept
     for method in _SENSOR_OF:
         if any(
             re.fullmatch(rf"{method}.*\.0\.arrow", name) for name in database.manifest.attachments
@@ -118,6 +125,11 @@ def kept_refinement(database: Database, sensor: Sensor) -> Spec:
                 *(database.path, database.path, method),
             )
     return _NONE
+
+
+def _code_named_by(spec: Spec) -> list[Any]:
+    choices = (spec.get("features"), spec.get("matcher"))
+    return [one for one in choices if isinstance(one, Mapping) or is_dotted(one)]
 
 
 def _in_todays_terms(kept: dict[str, Any]) -> Spec:

@@ -1,11 +1,12 @@
 """Hierarchical localization (Sarlin et al. 2019): match local features, then solve PnP."""
 
 import logging
+from collections.abc import Mapping
 from functools import lru_cache, partial
 from pathlib import Path
-from typing import Annotated, Any, Literal, Self
+from typing import Annotated, Any, Self
 
-from pydantic import Field, PositiveInt, model_validator
+from pydantic import Field, PositiveInt, ValidationInfo, field_validator, model_validator
 
 from pit30m_retrieval.database.database import Database
 from pit30m_retrieval.frames.loading import load_image_with_intrinsics
@@ -21,9 +22,11 @@ from pit30m_retrieval.localization.refinement.views.overlay import masked, read_
 from pit30m_retrieval.localization.refinement.views.partners import CovisibleFinder, can_triangulate
 from pit30m_retrieval.localization.refinement.views.triangulation import Depths, triangulate
 from pit30m_retrieval.settings import FROM_CONF, Settings, Share, UserPath
+from pit30m_retrieval.targets import TARGET, is_dotted
 
 log = logging.getLogger(__name__)
 
+_CHOICES = {"features": ("rootsift", "xfeat", "aliked"), "matcher": ("nearest", "lightglue")}
 _CACHED_IMAGES = 512
 _NO_MAP_POINTS = (
     "the retrieved frames have no 3D points, so refine=camera only re-ranks by inliers; "
@@ -32,8 +35,8 @@ _NO_MAP_POINTS = (
 
 
 class RefinerSettings(Settings, conf="refine/camera"):
-    features: Literal["rootsift", "xfeat", "aliked"] = FROM_CONF
-    matcher: Literal["nearest", "lightglue"] = FROM_CONF
+    features: str | dict[str, Any] = FROM_CONF
+    matcher: str | dict[str, Any] = FROM_CONF
     weights: Path | None = FROM_CONF
     matcher_weights: Path | None = FROM_CONF
     device: str = FROM_CONF
@@ -43,11 +46,24 @@ class RefinerSettings(Settings, conf="refine/camera"):
     candidates: PositiveInt = FROM_CONF
     min_confidence: Share = FROM_CONF
 
+    @field_validator("features", "matcher", mode="before")
+    @classmethod
+    def _check_choice(cls, choice: Any, field: ValidationInfo) -> Any:
+        """A dotted name, or a class from Python, is short for a `_target_` without arguments."""
+        if is_dotted(choice) or isinstance(choice, type):
+            return {TARGET: choice}
+        ours = _CHOICES[str(field.field_name)]
+        if not (choice.get(TARGET) if isinstance(choice, Mapping) else choice in ours):
+            raise ValueError(f"choose {', '.join(ours)}, or name your own with `{TARGET}`")
+        return choice
+
     @model_validator(mode="after")
     def _check_combination(self) -> Self:
         if self.features == "rootsift" and (self.weights or self.matcher == "lightglue"):
             raise ValueError("weights and LightGlue need refine.features=xfeat or aliked")
-        if self.matcher_weights and self.matcher != "lightglue":
+        if self.matcher == "lightglue" and not isinstance(self.features, str):
+            raise ValueError(f"your own features need refine.matcher=nearest, or a `{TARGET}`")
+        if self.matcher_weights and self.matcher == "nearest":
             raise ValueError("matcher_weights needs refine.matcher=lightglue")
         return self
 
@@ -99,15 +115,19 @@ class CameraRefiner(Refiner):
 
 
 def _extractor_and_matcher(settings: RefinerSettings) -> tuple[Extractor, Matcher | None]:
+    features, matcher, device = settings.features, settings.matcher, settings.device
     sizes = settings.keypoints, settings.longest_side
-    if settings.features == "rootsift":
+    if (features, matcher) == ("rootsift", "nearest"):
         return RootSift(*sizes), None
-    from pit30m_retrieval.localization.refinement.views.learned import LearnedFeatures, LightGlue
+    from pit30m_retrieval.localization.refinement.views import learned
 
-    extractor = LearnedFeatures(settings.features, settings.weights, settings.device, *sizes)
-    if settings.matcher == "nearest":
+    extractor: Extractor = RootSift(*sizes)
+    if features != "rootsift":
+        extractor = learned.LearnedFeatures(features, settings.weights, device, *sizes)
+    if matcher == "nearest":
         return extractor, None
-    return extractor, LightGlue(settings.features, settings.matcher_weights, settings.device)
+    weights, length = settings.matcher_weights, extractor.descriptor_length
+    return extractor, learned.LearnedMatcher(matcher, features, weights, device, length)
 
 
 build = CameraRefiner

@@ -9,7 +9,6 @@ import numpy as np
 
 # Far below OpenCV's default, so that fog and dusk leave keypoints too.
 _SIFT_CONTRAST = 0.005
-_ROOT_SIFT_SCALE = 512
 
 
 @dataclass(frozen=True)
@@ -51,6 +50,7 @@ class Extractor(ABC):
     name: str  # differs between extractors whose descriptors cannot be compared
     max_ratio: float  # of a match's descriptor distance to the next best
     default_keypoints: int
+    descriptor_length: int  # the descriptors are unit vectors times this, rounded
     enlarge_to: int  # a shorter longest side leaves too few keypoints
 
     def __init__(self, keypoints: int | None, longest_side: int) -> None:
@@ -82,6 +82,7 @@ class RootSift(Extractor):
     name = "rootsift"
     max_ratio = 0.85
     default_keypoints = 2000
+    descriptor_length = 512
     enlarge_to = 0
 
     def detect(self, image: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -95,5 +96,5 @@ class RootSift(Extractor):
         keys = np.array([(*point.pt, point.angle, -point.response) for point in found])
         order = np.lexsort(keys.T)[: self.keypoints]
         root = np.sqrt(sift[order] / np.maximum(sift[order].sum(axis=1, keepdims=True), 1))
-        descriptors = np.rint(root * _ROOT_SIFT_SCALE).clip(max=255).astype(np.uint8)
+        descriptors = np.rint(root * self.descriptor_length).clip(max=255).astype(np.uint8)
         return keys[order, :2].astype(np.float32), descriptors
