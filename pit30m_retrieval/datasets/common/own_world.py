@@ -10,6 +10,9 @@ from pit30m_retrieval.frames.table import FrameTable
 from pit30m_retrieval.geometry.poses import make_pose
 from pit30m_retrieval.settings import FROM_CONF, Settings
 
+# The column of a reconstruction that holds the usual distance between neighbouring cameras.
+MODEL_SPACING = "model_spacing"
+
 _AXES = {
     sign + axis: tuple(float(f"{sign}1") * (axis == other) for other in "xyz")
     for sign in ("", "+", "-")

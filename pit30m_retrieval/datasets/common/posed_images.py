@@ -12,7 +12,7 @@ from scipy.spatial import KDTree
 from pit30m_retrieval.datasets.common.assembly import TripSettings, assemble
 from pit30m_retrieval.datasets.common.calibration import camera_columns, resized
 from pit30m_retrieval.datasets.common.folders import IMAGE_SUFFIXES, list_files, trip_name
-from pit30m_retrieval.datasets.common.own_world import OwnWorld
+from pit30m_retrieval.datasets.common.own_world import MODEL_SPACING, OwnWorld
 from pit30m_retrieval.datasets.common.trips import Trip, pose_columns, trip_of_rows
 from pit30m_retrieval.errors import UserError
 from pit30m_retrieval.frames.sensors.images import size_and_orientation
@@ -80,8 +80,8 @@ def read_photographs(
     poses = poses @ upright_turns(orientations)
     if is_posed := np.isfinite(poses).all():
         _check_upright(poses, root, settings)
-        _check_scale(poses[:, :3, 3], root)
-        for name, values in pose_columns(poses).items():
+        spacing = np.full(len(poses), _checked_spacing(poses[:, :3, 3], root))
+        for name, values in {**pose_columns(poses), MODEL_SPACING: spacing}.items():
             for row, value in zip(rows, values.tolist(), strict=True):
                 row[name] = value
     trips: dict[Path, dict[str, dict[str, Any]]] = {}
@@ -113,9 +113,9 @@ def _check_upright(poses: np.ndarray, model: Path, world: OwnWorld) -> None:
         )
 
 
-def _check_scale(positions: np.ndarray, model: Path) -> None:
+def _checked_spacing(positions: np.ndarray, model: Path) -> float:
     if len(positions := np.unique(positions, axis=0)) < 2:
-        return
+        return 1.0
     extent = np.linalg.norm(np.ptp(positions, axis=0))
     spacing = np.median(KDTree(positions).query(positions, [2])[0])
     if extent < _MIN_EXTENT_M or spacing > _MAX_SPACING_M:
@@ -123,3 +123,4 @@ def _check_scale(positions: np.ndarray, model: Path) -> None:
             f"{model}: its cameras would be {spacing:.2g} m apart and span {extent:.2g} m; "
             "if they do not, give the metres in one unit of the model as data.scale"
         )
+    return float(spacing)
