@@ -6,13 +6,13 @@ from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-import jinja2
 import numpy as np
 import pyarrow as pa
 
 from pit30m_retrieval.frames.table import FrameTable
 from pit30m_retrieval.report import text
-from pit30m_retrieval.report.pictures import _bev_range_m, _draw
+from pit30m_retrieval.report.page.rendering import templates
+from pit30m_retrieval.report.pictures import bev_range_m, draw_frame
 
 if TYPE_CHECKING:
     from pit30m_retrieval.localization.drives import Answers
@@ -36,15 +36,11 @@ def render_matches(
         frames[match["query"]] = queries.row(row), sensor
         frames[match["match"]] = found.row(at), sensor
         strips.setdefault(row, []).append(match)
-    range_m = _bev_range_m([frame for frame, sensor in frames.values() if sensor == "lidar"])
+    range_m = bev_range_m([frame for frame, sensor in frames.values() if sensor == "lidar"])
     with ThreadPoolExecutor(_THREADS) as pool:
-        drawn = pool.map(partial(_draw, range_m=range_m), frames.values())
+        drawn = pool.map(partial(draw_frame, range_m=range_m), frames.values())
         pictures = [base64.b64encode(picture or b"").decode() for picture in drawn]
-    templates = jinja2.Environment(
-        loader=jinja2.FileSystemLoader(Path(__file__).with_name("page")), autoescape=True
-    )
-    templates.filters |= {"number": text.number, "counted": text.counted}
-    page = templates.get_template("matches.html")
+    page = templates().get_template("matches.html")
     return page.render(
         model=" + ".join(one.name for one in answers.localizers),
         map_frames=sum(len(one.database) for one in answers.localizers),

@@ -37,8 +37,8 @@ def add_pictures(run: Run, rows: np.ndarray) -> Run:
             frames = _frames_of(run, rows[start : start + _BATCH_QUERIES])
             missing = {file: frame for file, frame in frames.items() if file not in pictures}
             if range_m is None:
-                range_m = _bev_range_m([frame for frame, by in missing.values() if by == "lidar"])
-            drawn = pool.map(partial(_draw, range_m=range_m), missing.values())
+                range_m = bev_range_m([frame for frame, by in missing.values() if by == "lidar"])
+            drawn = pool.map(partial(draw_frame, range_m=range_m), missing.values())
             new = {file: picture for file, picture in zip(missing, drawn, strict=True) if picture}
             if len(missing) >= _BATCH_QUERIES and not new:
                 break  # out of reach, and each further try may wait for a server
@@ -65,7 +65,7 @@ def _frames_of(run: Run, rows: np.ndarray) -> dict[str, tuple[dict[str, Any], Se
     return frames
 
 
-def _bev_range_m(frames: list[dict[str, Any]]) -> float | None:
+def bev_range_m(frames: list[dict[str, Any]]) -> float | None:
     """One scale for the whole run, so that its pictures can be laid over each other."""
     reaches_m = []
     for frame in frames[:: 1 + len(frames) // 5]:
@@ -79,7 +79,7 @@ def _bev_range_m(frames: list[dict[str, Any]]) -> float | None:
     return max(float(np.median(reaches_m)), 1.0) if reaches_m else None
 
 
-def _draw(source: tuple[dict[str, Any], Sensor], range_m: float | None) -> bytes | None:
+def draw_frame(source: tuple[dict[str, Any], Sensor], range_m: float | None) -> bytes | None:
     frame, sensor = source
     try:
         reading = load_reading(frame, sensor, at_least=(_IMAGE_SIZE[1] // 2, _IMAGE_SIZE[0]))

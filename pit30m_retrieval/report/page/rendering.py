@@ -23,7 +23,7 @@ _FOLDER = Path(__file__).parent
 _SCRIPTS = ("map.js", "frames.js", "explorer.js")
 
 
-def render_page(findings: Sequence[Findings], table: ResultsTable) -> str:
+def templates() -> jinja2.Environment:
     environment = jinja2.Environment(
         loader=jinja2.FileSystemLoader(_FOLDER),
         autoescape=True,
@@ -33,6 +33,11 @@ def render_page(findings: Sequence[Findings], table: ResultsTable) -> str:
     )
     environment.policies["json.dumps_kwargs"] = {"separators": (",", ":"), "allow_nan": False}
     environment.filters |= {"number": text.number, "metres": text.metres, "counted": text.counted}
+    return environment
+
+
+def render_page(findings: Sequence[Findings], table: ResultsTable) -> str:
+    environment = templates()
     environment.globals |= {
         "MAX_GPS_ERROR_M": MAX_GPS_ERROR_M,
         "MIN_STRETCHES": MIN_STRETCHES,
