@@ -79,7 +79,8 @@ def test_a_wrong_clock_is_named_with_its_remedy(root, read, make, pictures):
     assert seconds_on_track(read("video", root, time_offset_s=-7200))[0] == pytest.approx(
         0, abs=1e-3
     )
-    assert not read("video", root / "a.mp4").has("x")
+    save_video(root / "query.mp4", pictures)
+    assert not read("video", root / "query.mp4").has("x")
 
 
 def test_unusable_files_are_named(root, read, make, pictures):

@@ -83,15 +83,14 @@ def _read_trip(name: str, video: Path, root: Path, settings: ReaderSettings) -> 
 
 
 def _find_gpx(video: Path, root: Path) -> Path | None:
-    """A video that is named alone gets no track of another name, which may be the map's."""
-    tracks = [video.with_name(name) for name in list_files(video.parent, [".gpx"])]
-    own = [track for track in tracks if track.stem.lower() == video.stem.lower()]
-    is_shared = root.is_dir() and len(tracks) == 1
-    if is_shared and tracks[0].stem not in (
-        Path(n).stem for n in list_files(video.parent, VIDEO_SUFFIXES)
-    ):
-        return tracks[0]
-    return own[0] if own else None
+    """The track of the video's name, or else a lone one that cannot be another video's."""
+    tracks, videos = (
+        {Path(name).stem.lower(): video.with_name(name) for name in list_files(video.parent, kind)}
+        for kind in ([".gpx"], VIDEO_SUFFIXES)
+    )
+    if len(tracks) == 1 and tracks.keys().isdisjoint(videos) and (root.is_dir() or len(videos) == 1):
+        return next(iter(tracks.values()))
+    return tracks.get(video.stem.lower())
 
 
 def _positions(
