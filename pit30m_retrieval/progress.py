@@ -2,7 +2,7 @@
 
 import os
 import sys
-from collections.abc import Iterable
+from collections.abc import Iterable, Sized
 from typing import Any
 
 from tqdm import tqdm
@@ -26,6 +26,8 @@ def progress(
 ) -> tqdm:
     """A bar on stderr. Short work shows none, and a log file gets few updates."""
     interval_s = 0.2 if sys.stderr.isatty() else _LOG_FILE_INTERVAL_S
+    has_total = total is not None or isinstance(items, Sized)
+    counts = "{n}/{total} [{elapsed}<{remaining}" if has_total else "{n} [{elapsed}"
     return (tqdm if sys.stderr.isatty() else _LogLines)(
         items,
         desc=label,
@@ -36,7 +38,5 @@ def progress(
         delay=max(interval_s, 1.0),
         leave=False,
         disable=os.environ.get("RANK", "0") != "0",
-        bar_format=None
-        if sys.stderr.isatty()
-        else "{desc}: {n}/{total} [{elapsed}<{remaining}{postfix}]",
+        bar_format=None if sys.stderr.isatty() else "{desc}: " + counts + "{postfix}]",
     )
