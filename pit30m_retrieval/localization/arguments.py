@@ -9,6 +9,8 @@ import torch
 
 from pit30m_retrieval.errors import UserError
 
+_FURTHEST_M = 1e9  # only odometry that has diverged gets so far
+
 
 def without_torch(value: Any) -> Any:
     """A tensor as an array, whatever its device and gradient. Anything else stays as it is."""
@@ -43,6 +45,7 @@ def as_odometry(odometry: object) -> np.ndarray | None:
         pose = np.asarray(without_torch(odometry), dtype=np.float64)
     except (TypeError, ValueError, RuntimeError):
         pose = np.empty(0)
-    if pose.shape != (4, 4) or not np.isfinite(pose).all() or np.linalg.det(pose[:3, :3]) < 0.5:
+    is_bounded = pose.shape == (4, 4) and (np.abs(pose) < _FURTHEST_M).all()
+    if not is_bounded or np.linalg.det(pose[:3, :3]) < 0.5:
         raise UserError("odometry must be a finite 4 x 4 pose, or None")
     return pose

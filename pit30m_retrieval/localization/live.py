@@ -28,9 +28,7 @@ def fuse(*estimates: Estimate | Sequence[Estimate | None] | None) -> Estimate:
     if not given:
         raise UserError("fuse needs at least one estimate")
     sensor = common_axes([estimate.sensor for estimate in given])
-    verdicts = [
-        replace(one.verdict, hypotheses=one.hypotheses.in_axes(one.sensor, sensor)) for one in given
-    ]
+    verdicts = [_in_axes(one, sensor) for one in given]
     routes = [one.routes for one in given if one.routes]
     place_m = max((one.place_m for one in routes), default=SMALLEST_PLACE_M)
     source, verdict = split_source(fuse_verdicts(verdicts, place_m))
@@ -43,7 +41,7 @@ class Tracker:
 
     def __init__(self, **settings: object) -> None:
         self._filter = TrackFilter(TrackSettings.parse(settings))
-        self._sensor: Sensor = "lidar"
+        self._sensor: Sensor | None = None
 
     def update(
         self,
@@ -53,16 +51,26 @@ class Tracker:
     ) -> Estimate:
         """`odometry` is the sensor's 4 x 4 pose in any drifting frame, in the estimate's axes.
 
-        For a moment without an estimate, pass None and get a prediction.
+        For a moment without an estimate, pass None and get a prediction. Once an estimate has
+        had a LiDAR's axes, the results and the odometry keep them, even if the LiDAR drops out.
         """
         if estimate is None:
             nothing = Verdict(Hypotheses.none(), 0.0, False)
-            estimate = Estimate.of(nothing, self._sensor, Outcome.UNREADABLE)
-        view, routes = _checked(estimate, "Tracker.update").view, estimate.routes
+            estimate = Estimate.of(nothing, self._sensor or "lidar", Outcome.UNREADABLE)
+        else:
+            sensor = _checked(estimate, "Tracker.update").sensor
+            self._sensor = common_axes([self._sensor or sensor, sensor])
+        view, routes = estimate.view, estimate.routes
         time_s, pose = as_seconds(timestamp_s), as_odometry(odometry)
-        self._sensor = estimate.sensor
-        verdict = self._filter.update(estimate.verdict, time_s, pose, view, routes)
-        return Estimate.of(verdict, estimate.sensor, estimate.outcome, view, routes)
+        sensor = self._sensor or estimate.sensor
+        verdict = self._filter.update(_in_axes(estimate, sensor), time_s, pose, view, routes)
+        return Estimate.of(verdict, sensor, estimate.outcome, view, routes)
+
+
+def _in_axes(estimate: Estimate, sensor: Sensor) -> Verdict:
+    return replace(
+        estimate.verdict, hypotheses=estimate.hypotheses.in_axes(estimate.sensor, sensor)
+    )
 
 
 def _checked(estimate: object, taker: str) -> Estimate:

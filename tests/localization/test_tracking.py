@@ -233,3 +233,20 @@ def test_a_run_of_weak_matches_is_trusted_only_where_the_drive_had_no_better(usu
         found.hypotheses.rows[:] = frame
         verdicts.append(tracker.update(found))
     assert [verdict.accepted for verdict in verdicts[30:]] == accepted
+
+
+def test_the_axes_stay_the_lidars_when_it_drops_out():
+    tracker, truth = Tracker(), drive(12)
+    for frame, pose in enumerate(truth[:-1]):
+        sensor, seen = "lidar" if frame < 6 else "image", pose.copy()
+        seen[:3, :3] @= np.eye(3) if sensor == "lidar" else R_LIDAR_CAMERA
+        found = Estimate.of(candidates(seen[None], 0.9, 0.1, True), sensor, "matched")
+        tracker.update(found, frame, pose)
+    predicted = tracker.update(None, 11, truth[-1])
+    assert predicted.sensor == "lidar"
+    np.testing.assert_allclose(predicted.T_world_sensor, truth[-1], atol=0.1, rtol=0)
+
+
+def test_diverged_odometry_is_refused():
+    with pytest.raises(UserError, match="odometry must"):
+        Tracker().update(None, 0, poses_at([1e300, 0])[0])

@@ -88,7 +88,11 @@ def _find_gpx(video: Path, root: Path) -> Path | None:
         {Path(name).stem.lower(): video.with_name(name) for name in list_files(video.parent, kind)}
         for kind in ([".gpx"], VIDEO_SUFFIXES)
     )
-    if len(tracks) == 1 and tracks.keys().isdisjoint(videos) and (root.is_dir() or len(videos) == 1):
+    if (
+        len(tracks) == 1
+        and tracks.keys().isdisjoint(videos)
+        and (root.is_dir() or len(videos) == 1)
+    ):
         return next(iter(tracks.values()))
     return tracks.get(video.stem.lower())
 
