@@ -7,8 +7,10 @@ import pytest
 from PIL import Image
 from scipy.spatial.transform import Rotation
 
+from pit30m_retrieval.database.writer import DatabaseWriter
 from pit30m_retrieval.errors import UserError
 from pit30m_retrieval.frames.loading import load_image_with_intrinsics
+from pit30m_retrieval.localization.refinement.views.partners import CovisibleFinder
 
 LENSES = {
     "SIMPLE_PINHOLE": [200, 162, 118],
@@ -170,3 +172,19 @@ def test_answers_come_back_in_the_model(root, make, run_cli, tiny_camera_model, 
     (answer,) = csv.DictReader((out / "predictions.csv").read_text().splitlines())
     centre = [float(answer[f"model_{axis}"]) for axis in "xyz"]
     assert centre == pytest.approx(model.images[10].projection_center())
+
+
+@pytest.mark.parametrize("scale", [0.001, 1, 500])
+def test_neighbours_are_triangulated_at_any_scale_and_up_axis(root, make, read, scale):
+    """The cameras move along z, and their names are in no order."""
+    steps = np.random.default_rng(0).permutation(200)
+    rows = [[n, 1, 0, 0, 0, 0, 0, -z * scale, 1, f"{n}.png"] for n, z in enumerate(steps)]
+    make.save(root / "images.txt", make.lines(rows))
+    make.save(root / "cameras.txt", "1 PINHOLE 64 48 50 50 32 24\n")
+    make.save(root / "0.png", make.picture(0))
+    with DatabaseWriter(root / "map", read("colmap", root), encoder=None) as writer:
+        writer.add(np.ones((200, 2), np.float32))
+        finder = CovisibleFinder(writer.finish())
+    for row in (20, 100, 150):
+        partner, _ = finder.around(row).pick(2 * scale)
+        assert abs(steps[partner] - steps[row]) == 2

@@ -6,6 +6,7 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from pit30m_retrieval.database.database import Database
+from pit30m_retrieval.datasets.common.own_world import MODEL_SPACING
 from pit30m_retrieval.frames.table import INTRINSICS, QUATERNION, FrameTable
 from pit30m_retrieval.geometry.poses import invert_pose
 
@@ -16,6 +17,9 @@ _MAX_TURN_RAD = np.radians(45)
 _RINGS_M = np.outer(0.1 * 2.0 ** np.arange(9), np.exp(2j * np.pi * np.arange(8) / 8)).ravel()
 _FRAMES_PER_PROBE = 6
 _ROW_STEPS = np.array([-16, -8, -4, -3, -2, -1, 0, 1, 2, 3, 4, 8, 16])
+# A reconstruction whose cameras are closer or further apart may be in another unit.
+_METRIC_SPACING_M = (0.1, 3.0)
+_NEAREST_IN_MODEL = 48
 
 
 def can_triangulate(frames: FrameTable) -> np.ndarray:
@@ -27,14 +31,17 @@ def can_triangulate(frames: FrameTable) -> np.ndarray:
 class Partners:
     """The frames around one that look the same way. Each is handed out once."""
 
-    def __init__(self, rows: np.ndarray, T_own_other: np.ndarray, same_trip: np.ndarray) -> None:
+    def __init__(
+        self, rows: np.ndarray, T_own_other: np.ndarray, same_trip: np.ndarray, metre: float = 1.0
+    ) -> None:
         self._rows = rows
         self._T_own_other = T_own_other
         offsets = T_own_other[:, :3, 3]
         self._baselines_m = np.maximum(np.linalg.norm(offsets, axis=1), 1e-9)
         self._directions = offsets / self._baselines_m[:, None]
         turn_rad = np.arccos(T_own_other[:, 2, 2].clip(-1, 1))
-        usable = (self._baselines_m >= MIN_BASELINE_M) & (self._baselines_m <= _MAX_BASELINE_M)
+        shortest_m, longest_m = MIN_BASELINE_M * min(metre, 1), _MAX_BASELINE_M * max(metre, 1)
+        usable = (self._baselines_m >= shortest_m) & (self._baselines_m <= longest_m)
         # One trip has one light, and poses that agree with each other.
         cost = 1.5 * turn_rad / _MAX_TURN_RAD + 0.7 * ~same_trip
         self._cost = np.where(usable & (turn_rad <= _MAX_TURN_RAD), cost, np.inf)
@@ -59,13 +66,22 @@ class CovisibleFinder:
         count = len(self._database)
         probes = self._database.xy[row] + np.column_stack([_RINGS_M.real, _RINGS_M.imag])
         _, near = self._tree.query(probes, _FRAMES_PER_PROBE, distance_upper_bound=_MAX_BASELINE_M)
-        rows = np.union1d(near, row + _ROW_STEPS)
+        rows, metre = np.union1d(near, row + _ROW_STEPS), 1.0
+        if spacing := self._database.frames_at([row]).row(0).get(MODEL_SPACING):
+            # A reconstruction may have any scale and any up axis.
+            metre, tree = spacing / np.clip(spacing, *_METRIC_SPACING_M), self._tree_in_3d
+            rows = np.union1d(rows, tree.query(tree.data[row], _NEAREST_IN_MODEL)[1])
         rows = rows[(rows >= 0) & (rows < count)]
         frames = self._database.frames_at(rows)
         own, usable = np.searchsorted(rows, row), can_triangulate(frames)
         T_world_camera = frames.sensor_poses("image")
         T_own_other = invert_pose(T_world_camera[own]) @ T_world_camera[usable]
-        return Partners(rows[usable], T_own_other, frames.trip_ids[usable] == frames.trip_ids[own])
+        same_trip = frames.trip_ids[usable] == frames.trip_ids[own]
+        return Partners(rows[usable], T_own_other, same_trip, metre)
+
+    @cached_property
+    def _tree_in_3d(self) -> KDTree:
+        return KDTree(self._database.frames_at(np.arange(len(self._database))).xyz)
 
     @cached_property
     def _tree(self) -> KDTree:
