@@ -77,7 +77,8 @@ class DescriptorFile:
                 rows = self._order[start : start + self._bucket_rows]
                 rows = rows[written[rows]]
                 spool.seek(start * self._row_bytes)
-                spool.readinto(arrived := np.zeros((len(rows), self.dim), self._dtype))
+                spool.readinto(block := bytearray(len(rows) * self._row_bytes))
+                arrived = np.frombuffer(block, self._dtype).reshape(-1, self.dim)
                 file.seek(_HEADER_BYTES + firsts[start // self._bucket_rows] * self._row_bytes)
                 file.write(arrived[np.argsort(np.argsort(rows))].data)
                 file.flush()

@@ -29,6 +29,8 @@ NAVIGATION_FORMAT_VERSION = 1
 _RECALL_PRESET = "visual_localization"
 _ODOMETRY = "odometry"
 
+_Case = dict[str, Any]  # the fields of `_Drive` that a row of the results sets
+
 
 class NavigationSettings(Settings, conf="navigate"):
     seed: NonNegativeInt = FROM_CONF
@@ -86,25 +88,25 @@ class NavigationBenchmark:
         settings, laps = self.settings, {} if laps is None else laps
         conditions = [("clear", step) for step in sorted(set(settings.light_steps))]
         conditions = list(dict.fromkeys([*conditions, *((name, 0) for name in settings.weathers)]))
-        cells = [
+        cells: list[_Case] = [
             {"sensor": sensor, "weather": weather, "light_step": step}
             for weather, step in conditions
             for sensor in settings.sensors
         ]
         sensor = "lidar" if "lidar" in settings.sensors else settings.sensors[0]
-        delays = [
+        delays: list[_Case] = [
             {"sensor": sensor, "delay_s": delay_s, "correct_delay": correct}
             for delay_s in settings.delays_s
             for correct in (False, True)
         ]
-        odometry = {"sensor": _ODOMETRY}
+        odometry: _Case = {"sensor": _ODOMETRY}
         # Cores take laps in turn, so those of like cost stand together.
-        cases = [odometry, *sorted([*cells, *delays], key=lambda case: str(case["sensor"]))]
+        cases = [odometry, *sorted([*cells, *delays], key=lambda case: case["sensor"])]
         recalls = {condition: _Recall(settings.sensors, *condition) for condition in conditions}
-        wanted = [*(lap for case in cases for lap in self._repeats(case)), *recalls.values()]
-        self._complete(laps, list(dict.fromkeys(wanted)), fork)
+        drives = dict.fromkeys(lap for case in cases for lap in self._repeats(case))
+        self._complete(laps, [*drives, *recalls.values()], fork)
 
-        def summary(case: dict[str, Any]) -> dict[str, Any]:
+        def summary(case: _Case) -> dict[str, Any]:
             return self._summarise([laps[_name(lap)] for lap in self._repeats(case)])
 
         def recall(sensor: str, weather: str, light_step: int) -> dict[str, Any]:
@@ -119,7 +121,7 @@ class NavigationBenchmark:
             "delays": [case | summary(case) for case in delays],
         }
 
-    def _repeats(self, case: dict[str, Any]) -> list[_Drive]:
+    def _repeats(self, case: _Case) -> list[_Drive]:
         drive = self.settings.drive
         first = _Drive("", "clear", 0, 0, drive.delay_s, drive.correct_delay)._replace(**case)
         if first.sensor == "lidar":  # the light does not reach it, so its drives would repeat
