@@ -221,7 +221,7 @@ def test_a_disk_that_is_too_small_is_refused_after_one_batch(frames, tmp_path, m
     needed = 10 * (3 * 4 + 24) + frames.columns.nbytes
     disk = SimpleNamespace(total=10**6, free=needed - 1)
     monkeypatch.setattr(shutil, "disk_usage", lambda _: disk)
-    with pytest.raises(UserError, match=r"needs .* GB more, and its disk has .* dtype=float16"):
+    with pytest.raises(UserError, match=r"needs .* GB more, and its disk has .*dtype=float16"):
         export_map(encoder := FirstPoint(), frames, tmp_path / "map", LOADER)
     assert encoder.embedded == 2
     export_map(FirstPoint(), frames, tmp_path / "map", LOADER, "float16")
