@@ -132,14 +132,22 @@ class Branching(torch.nn.Module):
         return (images * self.weight * (1 if images.mean() > 0 else -1)).flatten(1)
 
 
+class Unknown(Branching):
+    def forward(self, images):
+        return torch.special.bessel_j0(images * self.weight).flatten(1)
+
+
 @needs_openvino
-def test_a_network_that_is_traced_wrongly_stays_with_torch(caplog):
+@pytest.mark.parametrize(
+    ("network", "why"), [(Branching, "2 from torch's"), (Unknown, "bessel_j0")]
+)
+def test_a_network_that_cannot_be_converted_stays_with_torch(network, why, caplog):
     encoder = new_encoder({"encoder": "module", "network": {"_target_": "torch.nn.PReLU"}}, 0)
-    encoder.network = Branching()
+    encoder.network, root_level = network(), logging.root.level
     sample = torch.tensor([0, 255], dtype=torch.uint8).view(2, 1, 1, 1).expand(2, 3, 4, 4)
     found = precision.checked_embed(encoder, "float32", sample)(sample)
     np.testing.assert_array_equal(found, encoder.embed(sample))
-    assert "are 2 from torch's; it falls back to torch" in caplog.text
+    assert f"{why}; it falls back to torch" in caplog.text and logging.root.level == root_level
 
 
 def test_without_openvino_bfloat16_is_torchs_and_int8_names_the_extra(frames, monkeypatch, caplog):

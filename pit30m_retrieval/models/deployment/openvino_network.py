@@ -68,7 +68,10 @@ class OpenVinoNetwork:
     def _compile(self, frames: tuple[torch.Tensor, ...]) -> Any:
         openvino = import_runtime("openvino", "openvino")
         traced = torch.jit.trace(_ChannelsLast(self._network()), frames[0], check_trace=False)
-        model = openvino.convert_model(traced, example_input=frames[0], input=[frames[0].shape])
+        # Unless it is verbose, a conversion that fails leaves the root logger muted.
+        model = openvino.convert_model(
+            traced, input=[frames[0].shape], example_input=frames[0], verbose=True
+        )
         if self._precision == "int8":
             nncf = import_runtime("nncf", "openvino")
             calibration = nncf.Dataset([frame.numpy() for frame in frames])

@@ -17,7 +17,9 @@ def import_runtime(module: str, extra: str) -> ModuleType:
     os.environ.update(ORT_DISABLE_TELEMETRY="1", OPENVINO_TELEMETRY_OPTOUT="1")
     # Older releases know no such variable. Where this import fails, they take a stub.
     sys.modules.setdefault("openvino_telemetry", None)  # type: ignore[arg-type]
-    return import_extra(module, extra)
+    # OpenVINO imports absl, which later closes the stream that it finds here, unless it is this.
+    with contextlib.redirect_stderr(sys.__stderr__):
+        return import_extra(module, extra)
 
 
 @contextlib.contextmanager
