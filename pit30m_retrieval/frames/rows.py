@@ -36,7 +36,7 @@ class Rows:
     ) -> Self:
         """The table that `make` reads, mapped from the cache. A new `state` reads it again."""
 
-        def read(spill: Spill) -> Self:
+        def read(spill: Spill) -> Any:
             if spill is not IN_MEMORY:
                 log.info("Reading %s, which is large, into %s", source, cache.folder.path)
                 cache.folder.remove_outdated()
@@ -85,17 +85,23 @@ class Rows:
     def take(self, rows: np.ndarray) -> Self:
         """The rows at these indices, or where this mask is true. Only a mask's are kept on disk."""
         if rows.dtype != bool:
-            return replace(self, columns=self.columns.take(rows), default_map=None)
-        if self._home is None or (count := np.count_nonzero(rows)) < table_cache.LARGE_ROWS:
+            return self._holding(self.columns.take(rows))
+        if len(self) < table_cache.LARGE_ROWS:
             return self.take(np.flatnonzero(rows))
+        if (count := np.count_nonzero(rows)) < table_cache.LARGE_ROWS:
+            # Unlike `take`, this does not first join the chunks of the whole table.
+            return self._holding(self.columns.filter(rows).combine_chunks())
 
-        def make(spill: Spill) -> Self:
+        def make(spill: Spill) -> Any:
             if rows[(start := int(rows.argmax())) : start + count].all():
-                return replace(self, columns=self.columns.slice(start, count))
+                return self._holding(self.columns.slice(start, count))
             parts = (self.columns[some].filter(rows[some]) for some in pieces(len(self)))
-            return replace(self, columns=spill.join(parts))
+            return self._holding(spill.join(parts))
 
-        return self if count == len(self) else self.kept_table(np.packbits(rows), make)
+        return self.kept_table(np.packbits(rows), make)
+
+    def _holding(self, columns: pa.Table) -> Self:
+        return replace(self, columns=columns, default_map=None)
 
     @classmethod
     def _kept(cls, cache: TableCache, key: str, make: Callable[[Spill], Self], source: str) -> Self:

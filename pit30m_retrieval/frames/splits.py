@@ -56,7 +56,10 @@ def query_frames(table: FrameTable, split: str | None = None) -> FrameTable:
     split = choose_split(table, split)
     rows = _in_split(table, split) & ~table.where("role", "map")
     if not rows.any():
-        raise UserError(f"{table.source} has no queries: no row has {_name_rows('query', split)}")
+        raise UserError(
+            f"{table.source} has no queries: no row has {_name_rows('query', split)}; "
+            "add such rows, or give them as data.queries=PATH"
+        )
     return table.take(rows)
 
 

@@ -19,7 +19,7 @@ from pit30m_retrieval.datasets.source import DataSource
 from pit30m_retrieval.files import lock
 from pit30m_retrieval.frames import table_file, table_io
 from pit30m_retrieval.frames.parsing import text
-from pit30m_retrieval.frames.splits import training_frames
+from pit30m_retrieval.frames.splits import as_benchmark, benchmark_frames, training_frames
 from pit30m_retrieval.frames.storage import column_files, spill, table_cache
 
 ROWS = 40
@@ -128,6 +128,14 @@ def test_a_stretch_of_rows_and_unchanged_columns_take_no_room(path, tables):
     before = stored_bytes(tables)
     stretch = table.take(np.arange(ROWS) >= 30).with_column("a", None, lambda: pa.repeat(1.0, 10))
     assert stretch.row(1)["x"] == 31 and stored_bytes(tables) == before + 10 * 8
+
+
+def test_a_map_that_is_joined_to_its_queries_is_not_copied(path, read):
+    mapped, queries = read_table(path), read("image,x_m,y_m\nq.jpg,1,2", "queries.csv")
+    joined_map, joined_queries = benchmark_frames(as_benchmark(mapped, queries))
+    assert joined_queries.xy.tolist() == [[1, 2]] and len(joined_map) == ROWS
+    files = joined_map.in_one_piece().columns["image"]
+    assert column_files.is_part_of(files, mapped.columns["image"].chunk(0))
 
 
 def test_a_changed_table_is_read_again_and_replaces_the_old_one_once_that_is_closed(path, tables):
