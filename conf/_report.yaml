@@ -2,7 +2,8 @@ report:
   enabled: true  # false only saves what the `report` command needs
   pdf: false  # also draw the figures as PDF; the `report` command does by default
   failure_m: null  # a larger error is a failure; null is 2, or metrics.match_radius_m if above 5
-  stretch_m: null  # the length of road that the intervals resample; null picks 100, 50 or 25
+  # The length of the stretches of road that the bootstrap resamples; null chooses 100, 50 or 25.
+  stretch_m: null
   pictured_queries: 500  # the page holds pictures of up to this many; 0 leaves all out
 
   # Metadata to add to the queries.

@@ -4,21 +4,22 @@ defaults:
   - data/_common
   - data: table
   - model: null
-  - refine: null  # that of the encoder's sensor; none compares the submaps and merges nothing
+  - refine: null  # null takes the encoder's sensor; none only compares the submaps
   - _hydra
 
 checkpoint: null  # or model=
 reference: null  # ground truth in any format that `trajectory` reads; merging never sees it
-max_time_gap_s: 0.01  # between a frame and its pose in the reference
+max_time_gap_s: 0.01  # the most time between a frame and its pose in the reference
 output_dir: outputs/merge-submaps
-seed: 0  # for what a model= fits on the frames
+seed: 0  # seeds the vocabulary or whitening that a model= fits on the frames
 
 merge:
   partners: 10  # each submap is tried against this many that look most like it, and the next one
   attempts: 4  # frames tried for a first link between two submaps
   checks: 8  # further frames registered where that link says that the two overlap
-  min_links: 3  # that must agree; they must also be more than half of those tried
-  spacing_m: 2.0  # between links; it shrinks for submaps under 15 times this across
+  min_links: 3  # the links that must agree; they must also be more than half of those tried
+  # The distance between links; it shrinks for a submap that is less than 15 times this across.
+  spacing_m: 2.0
   tolerance_m: 0.5  # links agree within this, plus drift_percent of the distance between them
   tolerance_deg: 5.0
   drift_percent: 3.0

@@ -1,7 +1,7 @@
 defaults:
   - _self_
   - search: gps  # the radius applies to frames that have a fix
-  - refine: null  # the refinement that each map was exported with
+  - refine: null  # null takes the refinement that each map was exported with
   - _hydra
 
 database: null  # a list, [camera-map,lidar-map], is fused
@@ -16,9 +16,9 @@ initialpose_topic: ~/initialpose  # gets one pose whenever the robot is found; N
 ros_args: []  # what follows --ros-args on the command line
 
 world_frame: map
-origin: [0, 0, 0]  # of world_frame, in the map's coordinates
+origin: [0, 0, 0]  # the origin of world_frame, in the map's coordinates
 mount: [0, 0, 0, 0, 0, 0]  # the sensor on the robot: [x,y,z,roll,pitch,yaw] in m and degrees
-lost_after_s: 3.0  # without an accepted pose
+lost_after_s: 3.0  # the robot counts as lost after this long without an accepted pose
 
 track:  # any setting of `localize`'s track may be added with +
   enabled: true

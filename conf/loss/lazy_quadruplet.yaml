@@ -1,5 +1,5 @@
 name: lazy_quadruplet
 margin: 0.5
-second_margin: 0.2  # between the extra negative and the negatives
+second_margin: 0.2  # the margin for the distance from the extra negative to the others
 distance: squared
 positive: closest

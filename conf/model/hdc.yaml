@@ -7,6 +7,6 @@ stages: 3
 weights: imagenet
 image_size: [224, 304]  # height, width
 reduced_decoding: null  # as for model=resnet50
-features: 200  # the strongest of the feature map
+features: 200  # how many of the feature map's strongest features are aggregated
 descriptor_size: 4096
 anchors: [7, 5]  # random position codes down and across the image; fewer forgive larger shifts

@@ -4,4 +4,4 @@ defaults:
 
 name: lpd_net
 encoder: lpd_net
-neighbours: 20  # of each point, in both graphs
+neighbours: 20  # the neighbours of each point, in both graphs
