@@ -19,7 +19,7 @@ _STEP, _SQUARED_LENGTH, _ERROR = range(3)  # the columns of the terms
 # Covers the float32 rounding of the terms, whose root is 2.5e-4 of a code's length.
 _ROUNDING_SHARE = 1e-3
 _CHUNK_VALUES, _CENTRE_ROWS = 2**24, 4096
-_PLACES_AT_ONCE = 8192
+_CODES_PER_TURN = 16
 _CODES_AHEAD = 48  # memory answers in the time that so many codes take
 
 
@@ -98,30 +98,34 @@ def compare(query: np.ndarray, codes: Codes, places: np.ndarray | None) -> tuple
     own = aligned_bytes(2 * values.shape[1]).view(np.int16)
     own_step, own_squared_length, own_error = _quantise(query, centre, 2**15 - 1, own)
     count = len(values) if places is None else len(places)
-    products, last, fetched = np.empty(count + 3, np.int32), count - 1, 0
-    for at in range(0, count, 4):
-        if places is not None:
-            while fetched <= min(at + _CODES_AHEAD, last):
-                prefetch(values, _place(places, fetched))
-                prefetch(terms, _place(places, fetched))
-                fetched += 1
-        four = (  # which share each load of the query
-            _place(places, at),
-            _place(places, min(at + 1, last)),
-            _place(places, min(at + 2, last)),
-            _place(places, min(at + 3, last)),
-        )
-        for one, product in enumerate(dot_products(values, four, own)):  # type: ignore[call-arg]
-            products[np.uint64(at + one)] = product
     squared, own_part = np.empty(count), own_step**2 * own_squared_length
-    # Errors order as their bits do, which lets LLVM vectorise this loop.
+    products, last, fetched = np.empty(count + 3, np.int32), count - 1, 0
+    # Errors order as their bits do, which lets LLVM vectorise the last loop.
     flat, flat_bits, error_bits = terms.ravel(), terms.ravel().view(np.int32), 0
-    for at in range(count):
-        first = 3 * _place(places, at)
-        step = np.float64(flat[np.uint64(first + _STEP)])
-        rest = step * flat[np.uint64(first + _SQUARED_LENGTH)] - 2 * own_step * products[at]
-        squared[at] = own_part + step * rest
-        error_bits = max(error_bits, flat_bits[np.uint64(first + _ERROR)])
+    # Scattered codes come from memory, which short turns keep busy throughout.
+    turn = count if places is None else _CODES_PER_TURN
+    for start in range(0, count, turn):
+        stop = min(start + turn, count)
+        for at in range(start, stop, 4):
+            if places is not None:
+                while fetched <= min(at + _CODES_AHEAD, last):
+                    prefetch(values, _place(places, fetched))
+                    prefetch(terms, _place(places, fetched))
+                    fetched += 1
+            four = (  # which share each load of the query
+                _place(places, at),
+                _place(places, min(at + 1, last)),
+                _place(places, min(at + 2, last)),
+                _place(places, min(at + 3, last)),
+            )
+            for one, product in enumerate(dot_products(values, four, own)):  # type: ignore[call-arg]
+                products[np.uint64(at + one)] = product
+        for at in range(start, stop):
+            first, product = 3 * _place(places, at), products[np.uint64(at)]
+            step = np.float64(flat[np.uint64(first + _STEP)])
+            rest = step * flat[np.uint64(first + _SQUARED_LENGTH)] - 2 * own_step * product
+            squared[np.uint64(at)] = own_part + step * rest
+            error_bits = max(error_bits, flat_bits[np.uint64(first + _ERROR)])
     return squared, own_error + np.int32(error_bits).view(np.float32)
 
 
@@ -148,30 +152,3 @@ def offer(
             prefetch(stored[1], places[at])
         for at in chosen:
             kernels.offer_exactly(query, places[at], stored, best_squared, best_keys)
-
-
-@njit(cache=True, nogil=True)
-def scan_discs(
-    runs: np.ndarray,
-    queries: np.ndarray,
-    near: np.ndarray,
-    radius_m: float,
-    xy: np.ndarray,
-    stored: kernels.Stored,
-    codes: Codes,
-    best_squared: np.ndarray,
-    best_keys: np.ndarray,
-) -> None:
-    """Offer each query the rows of its runs that are within `radius_m`, query by query."""
-    places, count = np.empty(_PLACES_AT_ONCE * 2, np.int64), 0
-    for run in range(len(runs)):
-        query_id, start, end = runs[run]
-        ends_query = run + 1 == len(runs) or runs[run + 1, 0] != query_id
-        while start < end:
-            stop = min(start + _PLACES_AT_ONCE, end)
-            count += kernels.within(near[query_id], radius_m, xy, start, stop, places[count:])
-            if count >= _PLACES_AT_ONCE or (ends_query and stop == end):
-                heap, heap_keys = best_squared[query_id], best_keys[query_id]
-                offer(queries[query_id], places[:count], stored, codes, heap, heap_keys)
-                count = 0
-            start = stop

@@ -1,4 +1,4 @@
-"""The compiled scans. They hold no lock and start no threads; their callers do the threading.
+"""What the compiled scans share. They hold no lock and start no threads; their callers do that.
 
 Each query keeps its best rows in a max-heap, `best_squared` and `best_keys`, that starts as
 (inf, -1). Every distance in it comes from one float64 sum, whichever search found the row.
@@ -9,7 +9,7 @@ import numpy as np
 from numba import njit
 
 from pit30m_retrieval.database.search.instructions import prefetch
-from pit30m_retrieval.database.storage.float16 import widen, widen_all
+from pit30m_retrieval.database.storage.float16 import widen
 
 # A segment's descriptors, their input rows, and the key of its first place.
 Stored = tuple[np.ndarray, np.ndarray, int]
@@ -18,16 +18,12 @@ PLACE_BITS = 32
 FLOAT32_ROUNDOFF = 2.0**-24
 # Squares outside this range may have underflowed or overflowed in float32.
 FLOAT32_TINY, FLOAT32_HUGE = 1e-30, 1e37
-# So many rows stay in the core's own cache while every query that needs them takes its turn.
-_BLOCK_VALUES = 2**14
-# From so many queries on, widening a block of float16 once beats widening it for each.
-_WIDEN_FOR_QUERIES = 3
 _MOST_HALVINGS = 64
 _ROWS_AHEAD = 16  # memory answers in the time that so many rows take
 
 
 @njit(cache=True, nogil=True, fastmath={"reassoc", "contract"})
-def _rough_squared(
+def rough_squared(
     descriptors: np.ndarray, places: np.ndarray, query: np.ndarray, squared: np.ndarray
 ) -> None:
     """Float32 distances to these places. Four rows share each load of the query."""
@@ -135,7 +131,7 @@ def offer_exactly(
 
 
 @njit(cache=True, nogil=True)
-def _offer_likely(
+def offer_likely(
     query: np.ndarray,
     places: np.ndarray,
     stored: Stored,
@@ -165,8 +161,8 @@ def offer_all(
         for place in places[start + _ROWS_AHEAD : start + 2 * _ROWS_AHEAD]:
             prefetch(stored[0], place)
         some = places[start : start + _ROWS_AHEAD]
-        _rough_squared(stored[0], some, query, rough)
-        _offer_likely(query, some, stored, rough, best_squared, best_keys)
+        rough_squared(stored[0], some, query, rough)
+        offer_likely(query, some, stored, rough, best_squared, best_keys)
 
 
 @njit(cache=True, nogil=True)
@@ -188,98 +184,3 @@ def scan_places(
             count += 1
         heap, heap_keys = best_squared[query_id], best_keys[query_id]
         offer_all(queries[query_id], own[:count], stored, heap, heap_keys)
-
-
-@njit(cache=True, nogil=True)
-def within(
-    fix: np.ndarray, radius_m: float, xy: np.ndarray, start: int, stop: int, places: np.ndarray
-) -> int:
-    """Fill `places` with those from `start` to `stop` that lie in the disc, and count them."""
-    x, y, count = fix[0], fix[1], 0
-    # Roots are slow, and the squares decide alike everywhere but on the very edge.
-    surely, perhaps = (radius_m * (1 - 1e-12)) ** 2, (radius_m * (1 + 1e-12)) ** 2
-    for place in range(np.uint64(start), np.uint64(stop)):
-        squared = (xy[place, 0] - x) ** 2 + (xy[place, 1] - y) ** 2
-        places[np.uint64(count)] = place
-        count += squared < surely
-        if (squared >= surely) & (squared <= perhaps):
-            count += np.sqrt(squared) <= radius_m
-    return count
-
-
-@njit(cache=True, nogil=True)
-def find_row_ranges(
-    query_ids: np.ndarray,
-    near: np.ndarray,
-    radius_m: float,
-    strip_y: np.ndarray,
-    strip_starts: np.ndarray,
-    xy: np.ndarray,
-) -> np.ndarray:
-    """(R, 3) query, start and stop of the runs of stored rows that cover each finite fix's disc."""
-    runs = []
-    for query_id in query_ids:
-        x, y = near[query_id, 0], near[query_id, 1]
-        # The box is a little too large, so that the test of the distance alone decides the edge.
-        reach_m = radius_m + 1e-12 * (1 + radius_m + abs(x) + abs(y))
-        for strip in range(np.searchsorted(strip_y[:, 1], y - reach_m), len(strip_y)):
-            if strip_y[strip, 0] > y + reach_m:
-                break
-            first = strip_starts[strip]
-            along = xy[first : strip_starts[strip + 1], 0]
-            start = first + np.searchsorted(along, x - reach_m)
-            stop = first + np.searchsorted(along, x + reach_m, side="right")
-            if start < stop:
-                runs.append((query_id, start, stop))
-    found = np.empty((len(runs), 3), np.int64)
-    for at, run in enumerate(runs):
-        found[at, 0], found[at, 1], found[at, 2] = run
-    return found
-
-
-@njit(cache=True, nogil=True)
-def scan_runs(
-    runs: np.ndarray,
-    queries: np.ndarray,
-    near: np.ndarray,
-    radius_m: float,
-    xy: np.ndarray,
-    stored: Stored,
-    best_squared: np.ndarray,
-    best_keys: np.ndarray,
-) -> None:
-    """Offer each query the rows of its runs that are within `radius_m`. Runs ascend by start.
-
-    The sweep goes through the file block by block, so a row is fetched once for all its queries.
-    """
-    descriptors, rows, first_key = stored
-    block_rows = max(4, _BLOCK_VALUES // descriptors.shape[1])
-    widened = np.empty((block_rows, descriptors.shape[1]), np.float32)
-    places, rough = np.empty(block_rows, np.int64), np.empty(block_rows + 3, np.float32)
-    active = np.empty(len(runs), np.int64)
-    active_count = next_run = block_stop = 0
-    while active_count or next_run < len(runs):
-        block_start = block_stop if active_count else runs[next_run, 1]
-        block_stop = block_start + block_rows
-        while next_run < len(runs) and runs[next_run, 1] < block_stop:
-            active[active_count] = next_run
-            active_count, next_run = active_count + 1, next_run + 1
-        visited, active_count = active_count, 0
-        block, block_xy = descriptors[block_start:block_stop], xy[block_start:block_stop]
-        of_block = (block, rows[block_start:block_stop], first_key + block_start)
-        if is_widened := descriptors.itemsize == 2 and visited >= _WIDEN_FOR_QUERIES:
-            widen_all(block.reshape(-1), widened.reshape(-1))
-        for at in range(visited):
-            run = active[at]
-            query_id = runs[run, 0]
-            start, stop = max(runs[run, 1] - block_start, 0), runs[run, 2] - block_start
-            count = within(near[query_id], radius_m, block_xy, start, min(stop, block_rows), places)
-            query, heap, heap_keys = queries[query_id], best_squared[query_id], best_keys[query_id]
-            if is_widened:
-                _rough_squared(widened, places[:count], query, rough)
-            else:
-                _rough_squared(block, places[:count], query, rough)
-            _offer_likely(query, places[:count], of_block, rough, heap, heap_keys)
-            if runs[run, 2] > block_stop:
-                active[active_count] = run
-                active_count += 1

@@ -8,8 +8,7 @@ from typing import Any
 import numpy as np
 
 from pit30m_retrieval import faiss_runtime
-from pit30m_retrieval.database.search import kernels
-from pit30m_retrieval.database.search.codes import scan_discs
+from pit30m_retrieval.database.search import disc_scan, kernels
 from pit30m_retrieval.database.search.list_scan import scan_lists
 from pit30m_retrieval.database.storage.float16 import as_float32, for_kernel
 from pit30m_retrieval.database.storage.segment import DESCRIPTORS_NAME, Segment, spatial_order
@@ -48,11 +47,11 @@ class Search:
 
         def scan(query_ids: np.ndarray) -> None:
             strips = (segment.strip_y, segment.strip_starts)
-            runs = kernels.find_row_ranges(query_ids, near, radius_m, *strips, segment.xy)
+            runs = disc_scan.find_row_ranges(query_ids, near, radius_m, *strips, segment.xy)
             if segment.codes is None:
-                kernels.scan_runs(runs[runs[:, 1].argsort()], *given, *best)
+                disc_scan.scan_runs(runs[runs[:, 1].argsort()], *given, *best)
             else:
-                scan_discs(runs, *given, segment.codes, *best)
+                disc_scan.scan_coded_runs(runs, *given, segment.codes, *best)
 
         if len(with_fix) > 1:
             # Neighbouring queries go to one task, where they share the rows that they read.
@@ -176,7 +175,7 @@ def _run_threaded(kernel: Callable[..., None], query_ids: np.ndarray, *arguments
         kernel(query_ids, *arguments)
         return
     limit = _thread_limit()
-    size = -(-len(query_ids) // (limit * _TASKS_PER_THREAD))
+    size = -(-len(query_ids) // (limit * _TASKS_PER_THREAD if limit > 1 else 1))
     size = min(max(size, _FEWEST_PER_TASK), _MOST_PER_TASK)
     tasks = [query_ids[start : start + size] for start in range(0, len(query_ids), size)]
     if (threads := min(len(tasks), limit)) <= 1:
