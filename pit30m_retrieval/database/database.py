@@ -145,7 +145,7 @@ class Database(StoredMap):
         pieces = []
         for segment in self.segments:
             local = rows - segment.first_row
-            pieces.append(segment.no_frames())
+            pieces.append(segment.no_frames)
             pieces.extend(segment.frames_at(local[(local >= 0) & (local < segment.count)]))
         found = self._frame_table(pieces)
         places = pa.array(np.searchsorted(rows, indices), mask=indices < 0)

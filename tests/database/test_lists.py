@@ -87,10 +87,10 @@ def test_a_query_unlike_the_map_reads_further_lists(database):
 
 
 def test_fewer_lists_are_skipped_until_the_trial_passes(tmp_path):
-    with mock.patch.object(Trial, "agreement", side_effect=[0.98, 0.995]):
+    with mock.patch.object(Trial, "agreement", side_effect=[0.99, 0.998]):
         database = Database.from_arrays(tmp_path, DESCRIPTORS, XY)
     assert database.segments[0].index.loaded.share == 0.4
-    assert database.indexes[0].agreement == 0.995
+    assert database.indexes[0].agreement == 0.998
 
 
 def test_descriptors_without_clusters_get_a_faiss_index(tmp_path, monkeypatch):

@@ -61,7 +61,8 @@ def _quantise(
     for axis in range(len(vector)):
         size = np.float64(abs(np.float64(vector[axis]) - centre[axis]))
         # Sizes order as their bits do, and LLVM vectorises the maximum only of integers.
-        largest_bits, total = max(largest_bits, size.view(np.int64)), total + size
+        bits: int = size.view(np.int64)  # type: ignore[assignment]
+        largest_bits, total = max(largest_bits, bits), total + size
     largest = np.int64(largest_bits).view(np.float64)
     # The second bound keeps the product with any code within 32 bits.
     step = np.float64(np.float32(max(largest / most, total / 2**23, kernels.FLOAT32_TINY)))
@@ -118,7 +119,8 @@ def compare(query: np.ndarray, codes: Codes, places: np.ndarray | None) -> tuple
                 _place(places, min(at + 2, last)),
                 _place(places, min(at + 3, last)),
             )
-            for one, product in enumerate(dot_products(values, four, own)):  # type: ignore[call-arg]
+            sums: tuple[int, ...] = dot_products(values, four, own)  # type: ignore[call-arg]
+            for one, product in enumerate(sums):
                 products[np.uint64(at + one)] = product
         for at in range(start, stop):
             first, product = 3 * _place(places, at), products[np.uint64(at)]
@@ -126,7 +128,7 @@ def compare(query: np.ndarray, codes: Codes, places: np.ndarray | None) -> tuple
             rest = step * flat[np.uint64(first + _SQUARED_LENGTH)] - 2 * own_step * product
             squared[np.uint64(at)] = own_part + step * rest
             error_bits = max(error_bits, flat_bits[np.uint64(first + _ERROR)])
-    return squared, own_error + np.int32(error_bits).view(np.float32)
+    return squared, own_error + float(np.int32(error_bits).view(np.float32))
 
 
 @njit(cache=True, nogil=True)

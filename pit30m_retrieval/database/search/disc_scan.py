@@ -26,7 +26,7 @@ def _within(
     for at in range(len(flat) // 2):
         is_inside, places[count] = places[at], start + at
         count += np.uint64(is_inside)
-    return np.int64(count)
+    return np.int64(count)  # type: ignore[return-value]
 
 
 @njit(cache=True, nogil=True)

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from pit30m_retrieval.database.search.trial import Trial, sample_rows
+from pit30m_retrieval.database.search.trial import WANTED_AGREEMENT, Trial, sample_rows
 from pit30m_retrieval.database.storage.float16 import as_float32
 from pit30m_retrieval.database.storage.segment import Segment
 from pit30m_retrieval.database.storage.stored_index import IndexRecord
@@ -17,7 +17,6 @@ from pit30m_retrieval.progress import progress
 _MOST_LISTS = 1024  # 4,096 take four times as long to assign, and only halve a search
 _TRAINING_ROWS_PER_LIST, _FEWEST_TRAINING_ROWS = 40, 2**15
 _TRAINING_VALUES, _CHUNK_VALUES = 2**27, 2**24
-_WANTED_AGREEMENT = 0.997
 _FEW_PROBES, _EFFORTS = (2, 3, 4, 6), (8, 12, 16, 24, 32, 48, 64, 96, 128, 192, 256)
 _CANDIDATES_PER_EFFORT = 8
 # Probing fewer rows saves no time, and real queries may need more than the map's own frames do.
@@ -38,7 +37,7 @@ def build_faiss(factory: str, segment: Segment, trial: Trial) -> tuple[Any, Inde
         faiss().ParameterSpace().set_index_parameters(index, parameters)
         search = trial.new_search()
         search.scan_candidates(segment, index.search(trial.queries, candidates)[1])
-        if (agreement := trial.agreement(search)) >= _WANTED_AGREEMENT:
+        if (agreement := trial.agreement(search)) >= WANTED_AGREEMENT:
             break
     return index, IndexRecord(factory, parameters, candidates, agreement, len(trial.queries))
 

@@ -10,7 +10,7 @@ import numpy as np
 from pit30m_retrieval.database.search import faiss_building
 from pit30m_retrieval.database.search.codes import write_codes
 from pit30m_retrieval.database.search.list_building import build_lists
-from pit30m_retrieval.database.search.trial import Trial
+from pit30m_retrieval.database.search.trial import WANTED_AGREEMENT, Trial
 from pit30m_retrieval.database.storage.segment import Segment
 from pit30m_retrieval.database.storage.stored_index import (
     FAISS_KEY,
@@ -89,7 +89,7 @@ def _add_lists(segment: Segment, folder: Path, trial: Trial) -> IndexRecord | No
     for share in _PLAUSIBLE_SHARES:
         lists = lists._replace(share=np.array(share))
         (search := trial.new_search()).scan_lists(segment, lists)
-        if (agreement := trial.agreement(search)) >= _LEAST_AGREEMENT:
+        if (agreement := trial.agreement(search)) >= WANTED_AGREEMENT:
             break
     with (folder / INDEX_FILES[LISTS_KEY]).open("wb") as file:
         np.savez(file, **lists._asdict())

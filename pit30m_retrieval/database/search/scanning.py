@@ -16,6 +16,7 @@ from pit30m_retrieval.database.storage.stored_index import Lists
 
 _CHUNK_BYTES = 32 * 2**20
 _SPARE_CANDIDATES = 16
+_MOST_DIRECT_VALUES = 2**22  # one query scans so many before a call of FAISS would pay off
 _CANDIDATES_PER_CALL, _CANDIDATES_PER_HIT = 2**21, 4
 _FEWEST_PER_TASK, _MOST_PER_TASK = 32, 4096
 _TASKS_PER_THREAD = 2
@@ -124,9 +125,6 @@ class Search:
         descriptors, queries = segment.descriptors[chunk], self._queries[batch]
         best_squared = self._best_squared[batch]
         _, rows, first_key = _stored(segment)
-        count = min(self._k + _SPARE_CANDIDATES, len(descriptors))
-        centred_queries, centred = _centre(queries, descriptors)
-        rough_squared, places = faiss_runtime.knn(centred_queries, centred, count)
 
         def scan(query_mask: np.ndarray, places: np.ndarray) -> None:
             _run_threaded(
@@ -136,6 +134,13 @@ class Search:
                 *(best_squared, self._best_keys[batch]),
             )
 
+        everywhere = np.arange(len(descriptors))[None]
+        if len(queries) == 1 and descriptors.size <= _MOST_DIRECT_VALUES:
+            scan(np.ones(1, bool), everywhere)
+            return
+        count = min(self._k + _SPARE_CANDIDATES, len(descriptors))
+        centred_queries, centred = _centre(queries, descriptors)
+        rough_squared, places = faiss_runtime.knn(centred_queries, centred, count)
         # An upper bound on the k-th distance, from earlier chunks or from these candidates.
         norms = np.linalg.norm(centred_queries.astype(np.float64), axis=1)
         roundoff = 2 * (queries.shape[1] + 8) * kernels.FLOAT32_ROUNDOFF
@@ -149,7 +154,7 @@ class Search:
         complete = rough_squared[:, -1] > kth_squared + 2 * error
         complete &= (scale_squared < kernels.FLOAT32_HUGE) & (places >= 0).all(axis=1)
         scan(complete, places)
-        scan(~complete, np.arange(len(descriptors))[None])
+        scan(~complete, everywhere)
 
 
 def _stored(segment: Segment) -> kernels.Stored:

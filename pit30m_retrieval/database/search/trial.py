@@ -6,6 +6,7 @@ from pit30m_retrieval.database.search.scanning import Search
 from pit30m_retrieval.database.storage.float16 import as_float32
 from pit30m_retrieval.database.storage.segment import Segment
 
+WANTED_AGREEMENT = 0.997  # which leaves new drives a margin above 99%
 # The sample shrinks for a large segment, as each of its queries reads every row.
 _FEWEST_QUERIES, _MOST_QUERIES, _COMPARED_VALUES = 200, 1000, 2**39
 # A query's neighbours in its own drive would be far easier to find than a new drive's are. They

@@ -1,6 +1,7 @@
 """A segment: an immutable folder with the descriptors, positions and frames of some rows."""
 
 from collections.abc import Iterator
+from functools import cached_property
 from itertools import pairwise
 from pathlib import Path
 from typing import Any
@@ -119,6 +120,7 @@ class Segment:
         batches = [self._batch(number) for number in range(self._frames.num_record_batches)]
         return pa.Table.from_batches(batches)
 
+    @cached_property
     def no_frames(self) -> pa.Table:
         return self._frames.schema.empty_table()
 
