@@ -1,5 +1,6 @@
 """Dividing work between ranks and their cores, and waiting for work that cannot be divided."""
 
+import gc
 import math
 import multiprocessing
 import os
@@ -148,6 +149,7 @@ def _start_worker(number: int) -> None:
         multiprocessing.parent_process().join()  # type: ignore[union-attr]
         os._exit(1)
 
+    gc.freeze()  # a collection would walk, and so copy, all of the parent's objects
     leave_signals_to_parent(number)
     threading.Thread(target=end_with_parent, daemon=True).start()
 

@@ -98,7 +98,7 @@ class Localizer:
         database = open_map(path)
         encoder = encoder_of(database, trust_code).to(choose_device(device))
         if refine == "auto":
-            refine = kept_refinement(database, encoder.sensor)
+            refine = kept_refinement(database, encoder.sensor, trust_code)
         spec = refine if isinstance(refine, Mapping) else {"method": refine}
         return cls(database, encoder, search, build_refiner(spec, database), precision)
 
@@ -132,8 +132,10 @@ class Localizer:
             if self.refiner.sensor != self.sensor:
                 values = self._reading(self.refiner.sensor, image, points, "the refinement")
             if len(retrieved := found.hypotheses[0]):
-                nearest = self.database.frames_at(retrieved.rows[:1])
-                matrix = as_intrinsics(intrinsics, values, nearest)
+                matrix = None
+                if self.refiner.sensor == "image":
+                    nearest = self.database.frames_at(retrieved.rows[:1])
+                    matrix = as_intrinsics(intrinsics, values, nearest)
                 reading = Reading(values, matrix, height_m=height_m)
                 found.adopt(0, refine_one(self.refiner, reading, retrieved, self.sensor))
                 self._retry_tilted(found, lambda _: reading, gps_xy)

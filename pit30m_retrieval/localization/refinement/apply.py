@@ -62,8 +62,6 @@ def as_intrinsics(
     given: ArrayLike | None, values: np.ndarray, map_frame: FrameTable
 ) -> np.ndarray | None:
     """The camera matrix given, or else the map frame's, if that suits an image of this size."""
-    if values.ndim != 3:
-        return None
     if given is None:
         given = of_map = map_frame.numbers(*INTRINSICS)[0]
         if not (np.abs(of_map[2:] / values.shape[1::-1] - 0.5) < _PRINCIPAL_POINT_SLACK).all():
