@@ -19,6 +19,7 @@ database: null
 adapt: false  # learn the map's descriptors from views of its frames, as export does
 check_map: true  # test the map's frames against their poses; a map that fails accepts no answer
 output_dir: outputs/eval  # a stopped run goes on from what it saved here
-seed: 0  # for what a model= or dim= fits on the map, and for the views of adapt=true
-protocol: auto  # map; or run_pairs, PointNetVLAD's AR@1, which auto takes for the Oxford benchmark
+seed: 0  # seeds what a model= or dim= fits on the map, and the views of adapt=true
+# Map, or run_pairs for PointNetVLAD's protocol; auto takes run_pairs for the Oxford benchmark.
+protocol: auto
 note: null  # your own words on this run, for metrics.json and the report

@@ -10,7 +10,7 @@ defaults:
 
 checkpoint: null  # or model=, or descriptors=
 descriptors: null  # a .npy file of your own: a row for each map frame, or for each row of the table
-database: null  # in place of all three: only add the geometry of refine= to this map
+database: null  # an existing map, to which only the geometry of refine= is added
 output_dir: outputs/map
 overwrite: false
 append: false  # add the frames to the map in output_dir, with its encoder, dtype and dim
@@ -19,4 +19,4 @@ adapt: false  # learn the descriptors from views of the map's frames; it embeds 
 check_map: true  # test the frames against their poses, and the confidence on views of the map
 shards: 1  # jobs that share this export; the last to end stores the map
 shard: 0  # which of them this is, from 0
-seed: 0  # for what a model= or dim= fits on the map, and for the views of adapt=true
+seed: 0  # seeds what a model= or dim= fits on the map, and the views of adapt=true

@@ -8,7 +8,7 @@ defaults:
 
 output_dir: outputs/navigate  # a stopped run goes on here; a finished one is replaced
 seed: 0
-blocks: [1, 1]  # that the route circles; one block is a 289 m lap
+blocks: [1, 1]  # the blocks that the route circles; one block is a 289 m lap
 route_length_m: null  # one lap
 gallery_spacing_m: 2.0
 camera_yaw_deg: 0.0  # 0 looks ahead; the paper's camera looks to the right, which is -90
@@ -37,7 +37,7 @@ drive:
   gate_m: 20.0  # a fix this far from the filter's position is dropped
   crash_m: 1.5  # this far from the lane's middle, the vehicle has crashed
   drift_share: 0.085  # odometry's RMS error in distance
-  drift_deg_per_m: 0.4  # and in heading
-  delay_s: 0.2  # from capture to fix
+  drift_deg_per_m: 0.4  # odometry's RMS error in heading
+  delay_s: 0.2  # the time from a frame's capture to the arrival of its fix
   correct_delay: true  # apply a fix at its capture time, not on arrival
   accepted_only: true

@@ -17,7 +17,7 @@ augment:
   colour: 0.4
   crop_share: 0.35
 optimizer:
-  lr: 0.0001  # the start is pretrained
+  lr: 0.0001  # low, because the weights are pretrained
   schedule: cosine
 metrics:
   match_radius_m: 25

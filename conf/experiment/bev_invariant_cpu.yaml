@@ -32,4 +32,4 @@ trainer:
 validation:
   every_steps: 250
 metrics:
-  thresholds_m: [1, 5]  # 5 m alone is nearly full before training
+  thresholds_m: [1, 5]  # nearly all queries are within 5 m even before training

@@ -7,4 +7,4 @@ defaults:
 model:
   reduced_decoding: true  # the images are far larger than the encoder's input
 optimizer:
-  lr: 0.0001  # the start is pretrained
+  lr: 0.0001  # low, because the weights are pretrained
