@@ -89,7 +89,7 @@ def fit_logistic(given: list[Trial]) -> Logistic:
     """Every trial counts alike, but a recording only by the root of its number of trials."""
     counts = Counter(one.recording for one in given)
     weights = [np.full(len(t.right), counts[t.recording] ** -0.5 / len(t.right)) for t in given]
-    features = {n: np.concatenate([one.features[n] for one in given]) for n in given[0].features}
+    features = {n: np.concatenate([one.features[n] for one in given]) for n in RIGHT_PLACE.weights}
     right = np.concatenate([one.right for one in given])
     return Logistic.fit(features, right, np.concatenate(weights))
 

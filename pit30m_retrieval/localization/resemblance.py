@@ -27,6 +27,8 @@ SUREST_BLUNT = 0.76
 
 # Below it, under nine in ten otherwise sure answers were right, on KITTI and on the other sets.
 _BLUNT = 0.6
+# Under this ratio of the best distance to its rival's, all 2,148 answers on those sets were right.
+_COPY_RATIO, _SURE_COPY = 0.4, 0.99
 # The best of 5, 10 and 20 on the recordings of that benchmark, each left out in turn.
 _FALLOFF = 5.0
 _REACH_PLACES = (0.5, 30.0)  # a search radius outside this range acts as its nearer end
@@ -43,10 +45,13 @@ def is_blunt(features: Mapping[str, np.ndarray]) -> np.ndarray:
 def confidence(
     features: Mapping[str, np.ndarray], model: Logistic = RIGHT_PLACE, most: float = SUREST_BLUNT
 ) -> np.ndarray:
-    """A lead over far places, however large, cannot show that a blunt match is near enough."""
-    return np.asarray(
-        np.minimum(model.probability(features), np.where(is_blunt(features), most, 1))
-    )
+    """The model, with the two cases that its straight line in the log-odds gets wrong.
+
+    A lead over far places, however large, cannot show that a blunt match is near enough. And a
+    near copy of a map frame is right, however little the map's places differ.
+    """
+    stated = np.minimum(model.probability(features), np.where(is_blunt(features), most, 1))
+    return np.asarray(np.maximum(stated, _SURE_COPY * (features["ratio"] < _COPY_RATIO)))
 
 
 def likeness(distances: np.ndarray, contrast: np.ndarray) -> np.ndarray:
@@ -101,12 +106,14 @@ class Resemblance:
     def features(self) -> dict[str, np.ndarray]:
         """All are unchanged if the distances are scaled, so they suit any encoder."""
         query, best = self.query, self.best
-        lead = (self._nearest_rival(query) - query.candidates[:, 0]) / query.spread
+        rival = self._nearest_rival(query)
+        lead = rival - query.candidates[:, 0]
         aliasing = (best.typical - self._nearest_rival(best)) / best.spread
         here = self._likeness_here.sum(axis=1)
         near, far = np.divide(query.rises(), best.rises())
         return {
-            "lead": np.arcsinh(2 * lead),
+            "lead": np.arcsinh(2 * lead / query.spread),
+            "ratio": 1 - lead / np.maximum(rival, query.spread / 10),  # above rounding
             "agreement": here / likeness(query.candidates, self.contrast).sum(axis=1),
             "sharpness": np.minimum(near / far, 1),
             "fidelity": np.minimum(far, 1),

@@ -33,6 +33,7 @@ def test_the_features_by_hand():
     assert {name: value.item() for name, value in found.features().items()} == pytest.approx(
         {
             "lead": np.arcsinh(1),
+            "ratio": 0.2 / 0.37,
             "agreement": (1 + near) / (1 + near + far),
             "sharpness": (0.36**2 + 0.37**2 - 2 * 0.2**2 + rise) / (1 + 4.34) / (rise / 4.34),
             "fidelity": rise / 4.34,
@@ -45,8 +46,20 @@ def test_the_features_by_hand():
 
 @pytest.mark.parametrize(("reach", "expected"), [(3.0, 0.76), (0.0, 1)])
 def test_no_lead_makes_a_blunt_match_sure_unless_the_fix_bounds_its_error(reach, expected):
-    blunt = {"lead": 9, "agreement": 1, "sharpness": 0.5, "fidelity": 0.3, "aliasing": 0}
+    blunt = {
+        "lead": 9,
+        "ratio": 0.6,
+        "agreement": 1,
+        "sharpness": 0.5,
+        "fidelity": 0.3,
+        "aliasing": 0,
+    }
     assert confidence(blunt | {"reach": reach}) == pytest.approx(expected, abs=1e-3)
+
+
+def test_a_map_frame_itself_is_accepted_where_all_places_are_much_alike(tmp_path):
+    descriptors = np.random.default_rng(0).standard_normal((300, 6))
+    assert ask(map_of(tmp_path / "map", descriptors, XY), descriptors[::10]).accepted.all()
 
 
 def test_a_query_beside_the_road_is_not_accepted_for_its_nearest_frame(tmp_path):
