@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 
 from pit30m_retrieval.database.appending import check_write_mode, fit_to_map
 from pit30m_retrieval.database.attachments import check_attachment_name, with_attachments
-from pit30m_retrieval.database.search.index_building import AUTO, add_index, check_index
+from pit30m_retrieval.database.search.index_building import AUTO, add_index, check_index, code_bytes
 from pit30m_retrieval.database.storage import segment
 from pit30m_retrieval.database.storage.descriptor_file import DescriptorFile
 from pit30m_retrieval.database.storage.inputs import as_matrix, narrow, non_finite_rows
@@ -113,7 +113,8 @@ class SegmentWriter:
     def add_array(self, descriptors: np.ndarray, rows: np.ndarray | None = None) -> None:
         """Add these rows of an array, or all, in batches: it may be a memory map beyond RAM."""
         count, dim = len(descriptors if rows is None else rows), descriptors.shape[1]
-        require_room(self.path, count * dim * np.dtype(self._dtype).itemsize)
+        codes = code_bytes(count, dim, self._dtype, count)
+        require_room(self.path, count * dim * np.dtype(self._dtype).itemsize + codes)
         batch_size = max(1, _BATCH_VALUES // max(1, dim))
         for start in range(0, count, batch_size):
             batch = slice(start, start + batch_size)

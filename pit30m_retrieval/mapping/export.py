@@ -13,7 +13,7 @@ from filelock import FileLock, Timeout
 from pit30m_retrieval.database.appending import fit_to_map
 from pit30m_retrieval.database.database import Database
 from pit30m_retrieval.database.finishing import JUST_STORE, Finishing
-from pit30m_retrieval.database.search.index_building import AUTO, check_index
+from pit30m_retrieval.database.search.index_building import AUTO, check_index, code_bytes
 from pit30m_retrieval.database.storage.inputs import non_finite_rows
 from pit30m_retrieval.database.storage.parts import Parts
 from pit30m_retrieval.database.storage.transaction import (
@@ -174,4 +174,5 @@ def _bytes_needed(
     # Adapting copies all views as float16, and makes one descriptor a frame from them.
     adapting = 2 * values + values // views.count * value_bytes if views else 0
     others = len(frames) * (adapting + _POSITION_BYTES) + frames.columns.nbytes
-    return int(missing * values * value_bytes + others)
+    codes = code_bytes(len(frames), values // (views.count if views else 1), dtype, len(frames))
+    return int(missing * values * value_bytes + others + codes)

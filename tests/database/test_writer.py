@@ -1,8 +1,10 @@
 """What goes into a database comes out again, and what cannot go in is explained."""
 
 import pickle
+import shutil
 import tempfile
 import tracemalloc
+from types import SimpleNamespace
 from unittest import mock
 
 import numpy as np
@@ -162,3 +164,11 @@ def test_bad_arrays_are_explained_and_leave_nothing_in_the_way(
     with pytest.raises(UserError, match=message):
         Database.from_arrays(tmp_path, descriptors, xy, dtype=dtype)
     Database.from_arrays(tmp_path, [[1]], [[0, 0]])
+
+
+def test_the_free_space_must_hold_a_large_maps_codes_too(tmp_path, monkeypatch):
+    descriptors, xy = np.zeros((200_000, 16), np.float32), np.zeros((200_000, 2))
+    disk = SimpleNamespace(total=10**9, free=descriptors.nbytes + 10**6)
+    monkeypatch.setattr(shutil, "disk_usage", lambda _: disk)
+    with pytest.raises(UserError, match=r"needs 0\.0184 GB more"):
+        Database.from_arrays(tmp_path / "map", descriptors, xy)

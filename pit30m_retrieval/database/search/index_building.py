@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+from numpy.typing import DTypeLike
 
 from pit30m_retrieval.database.search import faiss_building
 from pit30m_retrieval.database.search.codes import write_codes
@@ -48,13 +49,23 @@ def check_index(index: str, dim: int, count: int) -> None:
         raise UserError(f"index={index} has more lists than the {count} frames; use fewer")
 
 
+def _gains_by_index(count: int, dim: int, map_count: int) -> bool:
+    is_large = map_count >= _SMALLEST_INDEXED_MAP and count >= _SMALLEST_INDEXED_SEGMENT
+    return is_large and dim >= _FEWEST_DIMENSIONS
+
+
+def code_bytes(count: int, dim: int, dtype: DTypeLike, map_count: int) -> int:
+    """What a segment's codes take: a byte a value and three floats a row, or 0 if it gets none."""
+    # Beside float16, which is chosen to save space, codes would add half to the map.
+    has_codes = _gains_by_index(count, dim, map_count) and np.dtype(dtype) == np.float32
+    return count * (dim + 12) if has_codes else 0
+
+
 def add_index(segment: Segment, folder: Path, index: str, map_count: int) -> dict[str, Any]:
     """Write what speeds up the segment's searches, and return the keys for its manifest entry."""
     count, dim = segment.descriptors.shape
-    is_large = map_count >= _SMALLEST_INDEXED_MAP and count >= _SMALLEST_INDEXED_SEGMENT
-    is_worth_it = is_large and dim >= _FEWEST_DIMENSIONS
-    # Beside float16, which is chosen to save space, codes would add half to the map.
-    if is_worth_it and segment.descriptors.dtype == np.float32:
+    is_worth_it = _gains_by_index(count, dim, map_count)
+    if code_bytes(count, dim, segment.descriptors.dtype, map_count):
         segment.codes = write_codes(folder, segment.descriptors)
     if index == EXACT or (index == AUTO and not is_worth_it):
         return {}
