@@ -23,6 +23,8 @@ def format_metrics(metrics: Mapping[str, Any]) -> str:
         "all": "All {} queries",
         "covered": f"The {{}} covered queries (a map frame within {radius_m:g} m)",
     }
+    if metrics["all"]["queries"] == metrics["covered"]["queries"]:
+        titles = {"all": f"All {{}} queries (each has a map frame within {radius_m:g} m)"}
     for subset, title in titles.items():
         results = metrics[subset]
         lines += ["", title.format(results["queries"])]

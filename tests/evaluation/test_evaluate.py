@@ -122,8 +122,15 @@ def test_every_way_to_miss_is_counted_printed_and_saved(benchmark, tmp_path):
     assert {*method["within_pct"].values(), *method["recall_pct"].values()} == {25}
     assert (method["mean_m"], method["median_m"], method["unanswered"]) == (0, None, 3)
     text = format_metrics(metrics)
-    for part in ("2 map frames", "All 4 queries", "4 covered", "within 5 m", "2 queries had no"):
+    for part in (
+        "2 map frames",
+        "All 4 queries (each has a map frame within 5 m)",
+        "2 queries had",
+    ):
         assert part in text
+    assert text.count("% within") == 1
+    fewer = format_metrics(metrics | {"covered": metrics["covered"] | {"queries": 3}})
+    assert "All 4 queries\n" in fewer and "The 3 covered" in fewer and fewer.count("% within") == 2
     rows = list(csv.DictReader((tmp_path / "predictions.csv").read_text().splitlines()))
     assert [row["match"] for row in rows] == [sweep, "", "", "", sweep]
     assert [row["error_m"] for row in rows] == ["0", "", "", "", ""]
