@@ -76,6 +76,8 @@ def _format_limits(shares: Mapping[str, float]) -> str:
 
 
 def _format_confidence(confidence: Mapping[str, Any], radius_m: float) -> str:
+    if not confidence["accepted"]:
+        return "No answer is accepted"
     right, covered = (
         _number(confidence[f"{key}_pct"], 1) for key in ("precision", "covered_accepted")
     )
