@@ -145,4 +145,10 @@ def _explain(error: Exception, command: str) -> str:
             f"{unknown[1]} is not a setting of `{command}` with these choices; "
             f"`pit30m-retrieval {command} --cfg job` lists the settings"
         )
+    if listed := re.match(r"Ambiguous value for argument '\+*([^=]+)=(.*)'$", first_line):
+        name, value = listed.groups()
+        return (
+            f"{name}={value} holds a comma; write '{name}=\"{value}\"' for one value or "
+            f"{name}=[{value}] for a list, or add -m for a sweep"
+        )
     return f"{first_line} (settings are written name=value; see `pit30m-retrieval {command} -h`)"

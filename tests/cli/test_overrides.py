@@ -57,3 +57,9 @@ def test_sweeps_split_at_commas_wherever_the_flag_stands():
     assert flag == "-m"
     assert [path.text for path in paths.sweep_iterator()] == ["a (1).csv", "ä.csv"]
     assert list(seeds.sweep_iterator()) == [0, 1, 2]
+
+
+def test_a_comma_outside_a_sweep_is_explained(run_cli):
+    error = run_cli("eval", "index=IVF1024,SQ8").err
+    assert """write 'index="IVF1024,SQ8"' for one value""" in error and "add -m" in error
+    assert composed('index="IVF1024,SQ8"', "data.path=a.csv")["index"] == "IVF1024,SQ8"
