@@ -185,7 +185,7 @@ def _score(
 def _compare_runs(table: FrameTable, settings: EvalSettings) -> Scores | None:
     frames, is_query = run_pair_frames(table, settings.data.split)
     (encoder,) = settings.make_encoders(frames)
-    scores = evaluate_run_pairs(encoder, frames, is_query, settings.loader)
+    scores = evaluate_run_pairs(encoder, frames, is_query, settings.loader, dtype=settings.dtype)
     run = {
         "model": encoder.name,
         "data": table.source,

@@ -42,6 +42,7 @@ def evaluate_run_pairs(
     is_query: np.ndarray,
     loader: LoaderSettings,
     radius_m: float = 25,
+    dtype: str = "float32",
 ) -> dict[str, Any]:
     """Describe each frame of `run_pair_frames` once, and score. Every rank gets the result."""
     encoded = encode_frames(encoder, frames, loader, "Describing")
@@ -49,7 +50,8 @@ def evaluate_run_pairs(
     descriptors[encoded.readable] = encoded.descriptors
     xy, trips = frames.xy, np.array(frames.columns["trip"].fill_null("").to_pylist())
     queries = xy[is_query], trips[is_query], descriptors[is_query]
-    scores = score_run_pairs(xy, trips, descriptors, *queries, radius_m)
+    as_stored = descriptors.astype(dtype, copy=False).astype(np.float32, copy=False)
+    scores = score_run_pairs(xy, trips, as_stored, *queries, radius_m)
     return {**scores, "unreadable_frames": int((~encoded.readable).sum())}
 
 

@@ -5,9 +5,12 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
+from pit30m_retrieval import evaluate
+from pit30m_retrieval.datamodules.encoding import EncodedBatch
 from pit30m_retrieval.errors import UserError
 from pit30m_retrieval.evaluation.run_pairs import run_pair_frames, score_run_pairs
 from pit30m_retrieval.frames.table_io import make_table
+from pit30m_retrieval.models.encoder import new_encoder
 
 
 def score(x, trips, descriptors):
@@ -55,3 +58,16 @@ def test_any_table_with_trips_can_be_compared():
     assert frames.take(is_query).columns["trip"].to_pylist() == ["a", "c"]
     with pytest.raises(UserError, match="two trips"):
         run_pair_frames(make_table(columns | {"trip": list("aaa")}, "t"))
+
+
+@pytest.mark.parametrize(("dtype", "recall"), [("float32", 100), ("float16", 50)])
+def test_the_maps_are_rounded_to_their_dtype(dtype, recall, monkeypatch):
+    """float16 rounds both places' descriptors to 1, so every query gets the same answer."""
+    descriptors = np.float32([[1.0001], [1.0002]] * 2)
+    encoded = EncodedBatch(np.arange(4), np.ones(4, bool), descriptors)
+    monkeypatch.setattr("pit30m_retrieval.evaluation.run_pairs.encode_frames", lambda *_: encoded)
+    columns = {"lidar": [*"wxyz"], "x": [0, 100] * 2, "y": [0] * 4, "trip": [*"aabb"]}
+    table = make_table(columns | {"role": ["map", "map", "query", "query"]}, "two runs")
+    encoder = new_encoder({"encoder": "spectral"}, 0)
+    result = evaluate(table, checkpoint=encoder, protocol="run_pairs", dtype=dtype)
+    assert result.metrics["run_pairs"]["average_recall_at_1"] == recall
