@@ -195,7 +195,7 @@ class Localizer:
         refiner, with_hypotheses = self.refiner, with_hypotheses or self.refiner is not None
         answers = SharedAnswers(
             Estimates.unanswered(len(queries), self.search.candidates, Outcome.UNREADABLE),
-            self._answers_folder(queries, with_hypotheses),
+            self._answers_folder(queries, loader, with_hypotheses),
         )
         estimates = answers.estimates
         fixes = queries.gps_xy if self.search.mode == "gps" else None
@@ -229,12 +229,16 @@ class Localizer:
         self._name_problems(estimates, fixes)
         return estimates
 
-    def _answers_folder(self, queries: FrameTable, with_hypotheses: bool) -> Path | None:
+    def _answers_folder(
+        self, queries: FrameTable, loader: LoaderSettings, with_hypotheses: bool
+    ) -> Path | None:
         """Its name stands for all that the answers depend on, besides the queries' descriptors."""
         if self.saved_work is None:
             return None
         how = (__version__, self.search, getattr(self.refiner, "settings", None), with_hypotheses)
         recipe = f"{self.database.manifest.segments} {how}"
+        if self.refiner and self.refiner.sensor != self.sensor:  # no descriptor shows what it skips
+            recipe += loader.on_unreadable
         return self.saved_work / f"answers-{digest_of(recipe, queries.columns)}"
 
     def _name_problems(self, estimates: Estimates, gps_xy: np.ndarray | None) -> None:

@@ -1,15 +1,16 @@
 """Maps that last only as long as the evaluations that search them."""
 
 import hashlib
+import logging
 import shutil
 import tempfile
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from functools import cached_property
 from pathlib import Path
-from typing import Literal
+from typing import Annotated, Literal
 
-from pydantic import PositiveInt
+from pydantic import Field
 
 from pit30m_retrieval.database.database import Database
 from pit30m_retrieval.database.finishing import Finishing
@@ -25,6 +26,8 @@ from pit30m_retrieval.models.checkpoint import fingerprint
 from pit30m_retrieval.models.encoder import Encoder
 from pit30m_retrieval.settings import FROM_CONF, Settings
 
+log = logging.getLogger(__name__)
+
 _WORK_NAME, _LOCK_NAME = ".eval.partial", ".eval.lock"
 
 
@@ -32,7 +35,7 @@ class MapForm(Settings, conf="_map"):
     """How a map holds its descriptors."""
 
     dtype: Literal["float32", "float16"] = FROM_CONF
-    dim: PositiveInt | None = FROM_CONF
+    dim: Annotated[int, Field(ge=2)] | None = FROM_CONF  # one value of unit length is a mere sign
     index: str = FROM_CONF
 
 
@@ -107,6 +110,12 @@ def _until_done(folder: Path) -> Iterator[None]:
         raise UserError(f"{folder} is a link, and the evaluation would empty it; remove the link")
     busy = f"another evaluation is at work in {folder.parent}; choose another output_dir"
     with hold_lock(folder.with_name(_LOCK_NAME), busy, slurm.lock_wait_s()):
+        if folder.exists():
+            log.warning(
+                "going on from the work saved in %s; if the frames' files or your own code have "
+                "changed since, delete that folder and run again",
+                folder,
+            )
         is_done = False
         try:
             yield

@@ -14,6 +14,7 @@ from pit30m_retrieval.database.storage import parts
 from pit30m_retrieval.datamodules import stream
 from pit30m_retrieval.errors import UserError
 from pit30m_retrieval.files.lock import hold_lock
+from pit30m_retrieval.frames.loading import UnreadableFrameError
 from pit30m_retrieval.frames.splits import as_benchmark, benchmark_frames
 from pit30m_retrieval.jobs.train import TrainJob
 from pit30m_retrieval.localization import localizer, shared_answers
@@ -98,6 +99,33 @@ def test_other_settings_reuse_only_what_they_leave_alone(run):
     run(("refine", 3))
     assert run(("refine", 1), search={"candidates": 20})[1] == Counter(search=2)
     assert run(dtype="float16")[1] == ALL_WORK - Counter(embed=4)
+
+
+def test_going_on_says_how_to_start_afresh(run, tmp_path, caplog):
+    run(("search", 1))
+    assert "delete that folder" not in caplog.text
+    run()
+    assert f"saved in {tmp_path / '.eval.partial'}; if the frames' files" in caplog.text
+
+
+def test_a_refinement_that_skipped_a_file_is_not_taken_by_a_run_that_stops(
+    table, tmp_path, monkeypatch
+):
+    def unreadable(*_):
+        raise UnreadableFrameError("the sweep is cut short")
+
+    def stop(*_):
+        raise KeyboardInterrupt
+
+    monkeypatch.setattr("pit30m_retrieval.localization.refinement.apply.load_reading", unreadable)
+    monkeypatch.setattr("pit30m_retrieval.jobs.evaluate._save", stop)
+    model = {"encoder": "image_cnn", "backbone": "resnet10", "stages": 1, "image_size": [32, 48]}
+    settings = {"checkpoint": new_encoder(model, 0), "refine": "lidar", "check_map": False}
+    with pytest.raises(KeyboardInterrupt):
+        evaluate(table, tmp_path, ["loader.on_unreadable=skip"], **QUIET, **settings)
+    monkeypatch.setattr("pit30m_retrieval.jobs.evaluate._save", lambda *_: None)
+    with pytest.raises(UserError, match="cut short"):
+        evaluate(table, tmp_path, **QUIET, **settings)
 
 
 def test_damaged_answers_are_made_anew(run, tmp_path):

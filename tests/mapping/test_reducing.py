@@ -79,6 +79,9 @@ def test_shards_use_the_first_fit(frames, tmp_path, monkeypatch):
 def test_a_dim_that_cannot_be_met_is_refused(frames, tmp_path):
     with pytest.raises(UserError, match=r"dim=15 must be below .* 15 frames"):
         export_map(frames[0], tmp_path, checkpoint=ENCODER, dim=15, **QUICK)
+    for dim in (1, True):
+        with pytest.raises(UserError, match="greater than or equal to 2"):
+            export_map(frames[0], tmp_path, checkpoint=ENCODER, dim=dim, **QUICK)
     database = export_map(frames[0], tmp_path, checkpoint=ENCODER, dim=5, **QUICK)
     with pytest.raises(UserError, match="ends in a map's reduction"):
         train(frames[0], tmp_path / "run", init_from=database.attachment("encoder.ckpt"))
