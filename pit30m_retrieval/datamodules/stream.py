@@ -23,7 +23,8 @@ from pit30m_retrieval.frames.storage.access import URL_PATTERN, fetching_ahead
 from pit30m_retrieval.frames.table import FrameTable
 from pit30m_retrieval.models.deployment.precision import Precision
 from pit30m_retrieval.models.encoder import Encoder, UnusableReadingError
-from pit30m_retrieval.models.preprocessing.bev import SparseGrids
+from pit30m_retrieval.models.preprocessing.bev import BevGrid, SparseGrids
+from pit30m_retrieval.models.preprocessing.images import ResizeImage
 from pit30m_retrieval.settings import FROM_CONF, Settings
 
 log = logging.getLogger(__name__)
@@ -112,11 +113,12 @@ class FrameDataset(Dataset[FrameBatch]):
         frames.require_sensor(encoder.sensor)
         self.frames = frames.in_one_piece()
         self.sensor = encoder.sensor
-        self.preprocess = getattr(encoder.preprocess, "sparse", encoder.preprocess)
-        self.at_least = getattr(encoder.preprocess, "at_least", None)
+        own: Any = encoder.preprocess
+        self.preprocess = own.sparse if type(own) is BevGrid else own
+        self.at_least = own.at_least if type(own) is ResizeImage else None
         if self.at_least and isinstance(augmentation, Augmentation):
             kept = 1 - augmentation.crop_share
-            self.at_least = tuple(math.ceil(side / kept) for side in self.at_least)
+            self.at_least = math.ceil(own.height / kept), math.ceil(own.width / kept)
         self.augmentation = augmentation
         self.downloads = LoaderSettings().downloads
 

@@ -155,28 +155,45 @@ def test_training_waits_only_when_it_logs(model, city, tmp_path, monkeypatch):
     assert load_encoder(trained.best).name == model
 
 
-@pytest.mark.parametrize("kind", ["xfeat", "aliked"])
+class OwnFeatures(torch.nn.Conv2d):
+    """One keypoint for each cell of 16 pixels, and no scores."""
+
+    def __init__(self):
+        super().__init__(3, 256, 16, stride=16)
+
+    def forward(self, data):
+        descriptors = super().forward(data["image"]).flatten(2)
+        xy = torch.arange(descriptors.shape[2], device=descriptors.device)[:, None].expand(-1, 2)
+        return {"keypoints": xy[None], "descriptors": descriptors}
+
+
+@pytest.mark.parametrize("kind", ["xfeat", "aliked", "own"])
 def test_learned_features_and_their_matches_are_the_cpus(kind, city, tmp_path, monkeypatch):
     kornia = pytest.importorskip("kornia.feature")
     torch.manual_seed(0)
-    network = kornia.XFeat().net if kind == "xfeat" else kornia.ALIKED()
-    if kind == "xfeat":  # random weights find no keypoint
+    if kind == "own":
+        network, choice, kind = OwnFeatures(), {"_target_": OwnFeatures}, "superpoint"
+    else:
+        network, choice = kornia.XFeat().net if kind == "xfeat" else kornia.ALIKED(), kind
+    # Random weights would find no keypoint and no match.
+    if kind == "xfeat":
         network.keypoint_head[-1].bias.data[20] = 5
-    # torch cannot take views of a wrapper tensor in inference mode.
-    for owner, name in ((learned.LearnedFeatures, "detect"), (learned.LightGlue, "__call__")):
-        monkeypatch.setattr(owner, name, torch.no_grad()(getattr(owner, name).__wrapped__))
+    monkeypatch.setitem(kornia.LightGlue.features[kind], "filter_threshold", 0)
     pruning = kornia.LightGlue.pruning_keypoint_thresholds  # by the device's name
     monkeypatch.setitem(pruning, "fake", pruning["cpu"])
+    # torch cannot take views of a wrapper tensor in inference mode.
+    for owner, name in ((learned.LearnedFeatures, "detect"), (learned.LearnedMatcher, "__call__")):
+        monkeypatch.setattr(owner, name, torch.no_grad()(getattr(owner, name).__wrapped__))
     matcher = kornia.LightGlue(None, **kornia.LightGlue.features[kind] | {"weights": None})
     torch.save(network.state_dict(), tmp_path / "features.pth")
     torch.save(matcher.state_dict(), tmp_path / "matcher.pth")
     image = load_reading(city.row(0), "image")
     results = []
     for device in ("cpu", "fake"):
-        extractor = learned.LearnedFeatures(kind, tmp_path / "features.pth", device, 50, 96)
-        features = extractor(image, None)
-        pairs = learned.LightGlue(kind, tmp_path / "matcher.pth", device)(features, features)
-        results.append((features.xy, pairs))
-    assert len(results[0][0])
+        extract = learned.LearnedFeatures(choice, tmp_path / "features.pth", device, 50, 96)
+        match = learned.LearnedMatcher("lightglue", kind, tmp_path / "matcher.pth", device, 256)
+        features = extract(image, None)
+        results.append((features.xy, match(features, features)))
     for expected, found in zip(*results, strict=True):
+        assert len(expected)
         np.testing.assert_allclose(found, expected, atol=1e-3)

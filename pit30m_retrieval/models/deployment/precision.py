@@ -8,6 +8,7 @@ from typing import Literal, get_args
 
 import numpy as np
 import torch
+from scipy.spatial.distance import cdist
 from torch.nn import functional
 
 from pit30m_retrieval.errors import check_choice
@@ -103,7 +104,7 @@ def stand_in(encoder: Encoder, precision: str, calibration: torch.Tensor, live: 
         twin = _sharing_weights(encoder)
         # Pooling and whitening, which need their float32, stay with torch.
         network = getattr(twin, "backbone", twin)
-        network.forward = OpenVinoNetwork(network, precision, live)  # type: ignore[method-assign]
+        network.forward = OpenVinoNetwork(network, precision, live)
         embed: Embed = twin.embed
     elif precision == "int8":
         raise _UnfitError("that is for CPUs")
@@ -120,7 +121,7 @@ def stand_in(encoder: Encoder, precision: str, calibration: torch.Tensor, live: 
 
 def error_share(found: np.ndarray, expected: np.ndarray) -> float:
     """The RMS error, over the median distance from a frame to the nearest that differs."""
-    apart = torch.cdist(*[torch.from_numpy(expected).double()] * 2).numpy()
+    apart = cdist(expected, expected)
     nearest = np.median(np.where(apart > 1e-6, apart, np.inf).min(axis=1))
     error = np.sqrt(np.square(found - expected).sum(axis=1).mean())
     return float(error / nearest) if np.isfinite(nearest) else np.inf

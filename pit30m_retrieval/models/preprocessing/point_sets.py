@@ -43,7 +43,7 @@ class PointSet(Settings, conf="model/_points.points"):
 
 
 @numba.njit(cache=True, nogil=True)
-def _within(points: np.ndarray, squared_range: float) -> tuple[np.ndarray, bool]:
+def _within(points: np.ndarray, squared_range: np.float32) -> tuple[np.ndarray, bool]:
     """The (N, 3) points in range, and whether the cloud is a submap that is already normalised."""
     near, count, is_prepared = np.empty((len(points), 3), points.dtype), 0, True
     for point in range(len(points)):

@@ -128,6 +128,8 @@ def without_lightning_advice() -> Iterator[None]:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", PossibleUserWarning)
             warnings.filterwarnings("ignore", module="pytorch_lightning|lightning_fabric")
+            # DDP's false alarm at a 1 x 1 convolution, whose two layouts are the same in memory.
+            warnings.filterwarnings("ignore", "Grad strides do not match bucket view strides")
             yield
     finally:
         for logger, level in zip(loggers, levels, strict=True):
