@@ -3,7 +3,7 @@
     python benchmarks/merged_cloud.py DATA [--sets nclt livox_courtyard] [--route]
 
 The map's scans are joined and thinned to one point in 0.2 m. `nclt_val` holds back map scans as
-queries. The settings were chosen on it, and the beams' elevation also on `livox_room`. A wrong
+queries. The settings were chosen on it and on the retrieval of NCLT's map scans. A wrong
 answer is an accepted one that is over 1 m (in 3D) or 10 degrees off. The baseline is the map of
 the recorded scans themselves.
 """

@@ -12,4 +12,4 @@ crs: null  # the projection of the coordinates, such as EPSG:32617; null takes a
 spacing_m: 3.0  # between the views
 height_m: 1.5  # of the sensor above the ground, where there is no route
 range_m: 60.0  # how far it sees
-elevation_deg: [-45, 45]  # its lowest and highest beam
+elevation_deg: [-25, 30]  # its lowest and highest beam

@@ -2,6 +2,8 @@
 
 import logging
 from collections.abc import Iterator
+from dataclasses import replace
+from itertools import compress
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
@@ -15,9 +17,11 @@ from pit30m_retrieval.datasets.common.trips import Trip, make_trip, pose_columns
 from pit30m_retrieval.datasets.readers.merged_cloud.cloud_file import SUFFIXES, CloudFile
 from pit30m_retrieval.datasets.readers.merged_cloud.stands import (
     along_route,
+    directions_down,
     on_ground,
     over_others,
     shows_a_place,
+    well_scanned,
 )
 from pit30m_retrieval.datasets.readers.merged_cloud.tiles import Tiles
 from pit30m_retrieval.datasets.readers.merged_cloud.views import VirtualSensor
@@ -64,13 +68,14 @@ def _cut(file: Path, route_file: Path | None, folder: Path, settings: ReaderSett
         route = cloud.in_world(read_trajectory(route_file).T_world_sensor[:, :3, 3])
     log.info(f"Cutting views out of {file} into {folder}; later runs reuse them")
     names: list[str] = []
-    positions = []
+    positions, directions = [], []
     with TemporaryDirectory(dir=folder) as scratch:
         tiles = Tiles(Path(scratch), cloud.blocks(settings.intensity_max))
         for position, points in _views(tiles, route, settings):
             names.append(f"{len(names) // 1000:04d}/{len(names):07d}.npy")
             save_frame(folder / names[-1], points.astype(np.float16))
             positions.append(position)
+            directions.append(directions_down(points))
     if not names and route_file:
         raise UserError(
             f"{route_file} leads past no structure of {file}; give poses in the cloud's coordinates"
@@ -83,7 +88,11 @@ def _cut(file: Path, route_file: Path | None, folder: Path, settings: ReaderSett
     poses = make_pose(np.broadcast_to(np.eye(3), (len(names), 3, 3)), positions)
     constants = {"trip": file.stem, "role": "map", "crs": cloud.crs, **settings.columns}
     trip = make_trip(file.name, {"lidar": names, **pose_columns(poses), **constants})
-    return Trip(trip.name, trip.columns, notes=tuple(cloud.notes))
+    if route is None:
+        trip = trip.keep(kept := well_scanned(np.array(directions)))
+        for name in compress(names, ~kept):
+            (folder / name).unlink()
+    return replace(trip, notes=tuple(cloud.notes))
 
 
 def _views(

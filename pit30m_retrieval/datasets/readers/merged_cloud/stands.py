@@ -17,6 +17,8 @@ _STOREY_M = 2.0
 _EYE_LEVEL_M = 0.5
 _MIN_RAISED_POINTS = 100
 _WALLED_SHARE, _WALLS_WITHIN_M, _SECTORS = 0.8, 15.0, 72
+_DIRECTION_RAD = 2 * np.pi / _SECTORS
+_MIN_SCANNED_SHARE = 0.75  # on NCLT's map, 99% of the views on the route have over 0.8
 
 
 def on_ground(tile: Tile, height_m: float, spacing_m: float) -> np.ndarray:
@@ -53,7 +55,19 @@ def shows_a_place(seen: np.ndarray, is_over_another: bool) -> bool:
         return True
     x, y, _, _ = seen[np.abs(seen[:, 2]) < _EYE_LEVEL_M].T
     bearings_rad = np.arctan2(y, x)[np.hypot(x, y) < _WALLS_WITHIN_M]
-    return len(np.unique(bearings_rad // (2 * np.pi / _SECTORS))) >= _WALLED_SHARE * _SECTORS
+    return len(np.unique(bearings_rad // _DIRECTION_RAD)) >= _WALLED_SHARE * _SECTORS
+
+
+def directions_down(seen: np.ndarray) -> int:
+    """In how many directions below the horizon a view has a return."""
+    x, y, z, _ = seen[seen[:, 2] < 0].T
+    bearings, dips = np.arctan2(y, x) // _DIRECTION_RAD, np.arctan2(-z, np.hypot(x, y))
+    return len(np.unique(bearings + 2 * _SECTORS * (dips // _DIRECTION_RAD)))
+
+
+def well_scanned(directions: np.ndarray) -> np.ndarray:
+    """(N,) mask by `directions_down`. The patchy views from a cloud's rim attract any query."""
+    return np.asarray(directions >= _MIN_SCANNED_SHARE * np.quantile(directions, 0.9))
 
 
 def _is_on_wide_floor(spots: np.ndarray) -> np.ndarray:
