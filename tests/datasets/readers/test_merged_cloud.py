@@ -92,6 +92,16 @@ def test_each_storey_is_stood_on_and_no_view_sees_another_room(root, read):
         assert rooms_of(seen)[:, own].mean() > 0.97
 
 
+def test_a_rim_with_little_ground_gets_no_views_but_a_room_does(root, read):
+    square = [sheet([x, 10, 0], np.array([0, 20, 0]), [0, 0, 4]) for x in (0, 20)]
+    square.append(sheet([0, 10, 0], np.array([20, 0, 0]), [0, 20, 0]))
+    patch = sheet([8, 40, 0], np.array([3, 0, 0]), [0, 3, 0])
+    table = read("merged_cloud", save_cloud(root / "a.pcd", np.vstack([room(0), *square, patch])))
+    in_room, in_square, on_patch = np.histogram(table.xy[:, 1], [0, 6, 35, 50])[0]
+    assert (in_room, on_patch) == (6, 0)
+    assert in_square > 15
+
+
 def test_a_route_and_a_cloud_in_millimetres_with_y_up(root, read, make):
     cloud = room(0)[:, [0, 2, 1]] * [1000, 1000, -1000]
     route = [[time, x, 1000, -3000, 0, 0, 0, 1] for time, x in enumerate([2e3, 2.1e3, 6e3, 2e3])]

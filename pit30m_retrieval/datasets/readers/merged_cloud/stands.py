@@ -18,6 +18,7 @@ _EYE_LEVEL_M = 0.5
 _MIN_RAISED_POINTS = 100
 _WALLED_SHARE, _WALLS_WITHIN_M, _SECTORS = 0.8, 15.0, 72
 _DIRECTION_RAD = 2 * np.pi / _SECTORS
+_CLOSE_M = 5.0
 _MIN_SCANNED_SHARE = 0.75  # on NCLT's map, 99% of the views on the route have over 0.8
 
 
@@ -58,8 +59,13 @@ def shows_a_place(seen: np.ndarray, is_over_another: bool) -> bool:
     return len(np.unique(bearings_rad // _DIRECTION_RAD)) >= _WALLED_SHARE * _SECTORS
 
 
-def directions_down(seen: np.ndarray) -> int:
-    """In how many directions below the horizon a view has a return."""
+def directions_down(seen: np.ndarray) -> float:
+    """In how many directions below the horizon a view has a return.
+
+    NaN between close walls, whose points lie too far apart in angle for this to say anything.
+    """
+    if np.median(np.hypot(seen[:, 0], seen[:, 1])) < _CLOSE_M:
+        return np.nan
     x, y, z, _ = seen[seen[:, 2] < 0].T
     bearings, dips = np.arctan2(y, x) // _DIRECTION_RAD, np.arctan2(-z, np.hypot(x, y))
     return len(np.unique(bearings + 2 * _SECTORS * (dips // _DIRECTION_RAD)))
@@ -67,7 +73,9 @@ def directions_down(seen: np.ndarray) -> int:
 
 def well_scanned(directions: np.ndarray) -> np.ndarray:
     """(N,) mask by `directions_down`. The patchy views from a cloud's rim attract any query."""
-    return np.asarray(directions >= _MIN_SCANNED_SHARE * np.quantile(directions, 0.9))
+    known = directions[np.isfinite(directions)]
+    usual = np.quantile(known, 0.9) if len(known) else 0
+    return np.asarray(np.isnan(directions) | (directions >= _MIN_SCANNED_SHARE * usual))
 
 
 def _is_on_wide_floor(spots: np.ndarray) -> np.ndarray:
