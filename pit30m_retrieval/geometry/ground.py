@@ -1,5 +1,6 @@
 """Telling the ground from what stands on it."""
 
+import numba
 import numpy as np
 
 _TRIALS = 64
@@ -36,7 +37,19 @@ def find_ground(points: np.ndarray) -> np.ndarray | None:
     if not len(planes):
         return None
     heights = sample @ planes[:, :3].T + planes[:, 3]
+    on, below = _count(heights, heights.dtype.type(_FIT_TOLERANCE_M)) / len(sample)
     # A level cut through walls also meets many points, but it has many below it too.
-    support = (np.abs(heights) < _FIT_TOLERANCE_M).mean(axis=0) - (heights < -0.5).mean(axis=0)
+    support = on - below
     best = support.argmax()
     return planes[best] if support[best] >= _MIN_GROUND_SHARE else None
+
+
+@numba.njit(cache=True, nogil=True)
+def _count(heights: np.ndarray, tolerance_m: float) -> np.ndarray:
+    """For each column, how many of the heights are on the plane, and how many well below it."""
+    on, below = np.zeros(heights.shape[1], np.int32), np.zeros(heights.shape[1], np.int32)
+    for point in range(len(heights)):
+        for plane in range(heights.shape[1]):
+            on[plane] += abs(heights[point, plane]) < tolerance_m
+            below[plane] += heights[point, plane] < -0.5
+    return np.stack((on, below))

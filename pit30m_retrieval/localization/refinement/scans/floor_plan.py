@@ -75,13 +75,13 @@ def floor_plan(database: Database, row: int, pixel_m: float, fetch: FetchRow) ->
     for other, pose in zip(rows[near].tolist(), poses[near], strict=True):
         neighbour, T_world_other = fetch(other, pose)
         if not len(neighbour.cloud) and np.isfinite(T := T_level_world @ T_world_other).all():
-            parts.append(moved(neighbour.footprint, T))
+            parts.append(moved(neighbour.footprint, planar.as_matrix(planar.from_matrix(T))))
             _count_passes(passes, T[:2, 3] / pixel_m, parts[-1][:, :2] / pixel_m)
     ends = np.vstack(parts, dtype=np.float32)
     ends[:, 2] = 1
     hits = planar.blurred(ends, pixel_m, _HALF_PX)
     solid = hits > _WALL * (1 + passes)
-    if hits[solid].sum() < _MIN_SOLID_SHARE * hits.sum():
+    if hits[solid].sum() <= _MIN_SOLID_SHARE * hits.sum():
         return None
     states = np.int8(_SOLID) * solid + np.int8(_OPEN) * (hits < _NO_WALL)
     image = planar.blurred(thin(ends, pixel_m, axes=2), pixel_m, _HALF_PX)

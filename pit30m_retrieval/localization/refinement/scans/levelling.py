@@ -4,7 +4,6 @@ from typing import NamedTuple
 
 import numpy as np
 import small_gicp
-from scipy.spatial.transform import Rotation
 
 from pit30m_retrieval.geometry.ground import find_ground, is_flat
 from pit30m_retrieval.geometry.voxels import thin_to
@@ -80,7 +79,7 @@ def hangs(points: np.ndarray) -> bool:
 
 def _sample(points: np.ndarray) -> np.ndarray:
     points = points[:: 1 + len(points) // (4 * _SAMPLED_POINTS), :3]
-    returns = points[points.any(axis=1)]
+    returns = points.compress(np.abs(points) @ np.ones(3, points.dtype) > 0, axis=0)
     return returns[:: 1 + len(returns) // _SAMPLED_POINTS].astype(np.float64)
 
 
@@ -101,11 +100,14 @@ def _ground_below(points: np.ndarray, up: np.ndarray) -> Level | None:
         return None
     normal, height_m = plane[:3] @ R_guess_sensor, plane[3]
     for _ in range(2):  # RANSAC's plane rests on three points only
-        if len(ground := points[np.abs(points @ normal + height_m) < _ON_GROUND_M]) < 3:
+        ground = points.compress(np.abs(points @ normal + height_m) < _ON_GROUND_M, axis=0)
+        if len(ground) < 3:
             return None
-        normal = np.linalg.eigh(np.cov(ground.T))[1][:, 0]
+        centre = np.ones(len(ground)) @ ground / len(ground)  # `mean` is slow over short rows
+        offsets = ground - centre
+        normal = np.linalg.eigh(offsets.T @ offsets)[1][:, 0]
         normal *= np.copysign(1, normal @ up)
-        height_m = -normal @ ground.mean(axis=0)
+        height_m = -normal @ centre
     # Over the sensor it is a ceiling. A cloud in a vehicle's frame has its ground near zero.
     return Level(_upright(normal), float(height_m)) if height_m > -2 * _ON_GROUND_M else None
 
@@ -146,6 +148,7 @@ def _squarest_ups(normals: np.ndarray, guesses: np.ndarray) -> list[np.ndarray]:
 
 def _upright(up: np.ndarray) -> np.ndarray:
     """The rotation that takes `up` to z, and keeps the x axis heading along x."""
-    x, y, z = up
-    pitch, roll = np.arctan2(-x, np.hypot(y, z)), np.arctan2(y, z)
-    return np.asarray(Rotation.from_euler("xy", [roll, pitch]).as_matrix())
+    x, y, z = up / np.linalg.norm(up.astype(float))
+    roll = np.arctan2(y, z)
+    sin, cos = np.sin(roll), np.cos(roll)
+    return np.array([[np.hypot(y, z), -x * sin, -x * cos], [0, cos, -sin], [x, y, z]])

@@ -72,10 +72,8 @@ def lift_matches(
     keypoints, points, slack, frames = map(np.concatenate, zip(*parts, strict=True))
     # SIFT repeats a spot for each of its orientations.
     _, spots = np.unique(query.xy[:, 0] + 1j * query.xy[:, 1], return_inverse=True)
-    column, row = (
-        (query.xy[keypoints] * _CELLS / query.size.max()).clip(0, _CELLS - 1).astype(int).T
-    )
-    cells = row * _CELLS + column
+    on_grid = (query.xy[keypoints] * _CELLS / query.size.max()).astype(int)
+    cells = on_grid.clip(0, _CELLS - 1) @ [1, _CELLS]
     return Matches(spots[keypoints], query.rays[keypoints, :2], points, slack, frames, cells)
 
 
@@ -142,6 +140,7 @@ def rank_by_fit(retrieved: Hypotheses, fits: list[Fit], matches: Matches) -> Hyp
 
 
 def _fit(matches: Matches, pose: np.ndarray, noise_rad: float, focal_known: bool) -> Fit | None:
+    # A first fit weighs each cell alike, so that a crowded one cannot draw the pose to itself.
     rough = matches.take(misfit(matches, pose, noise_rad) < 1.5 * ROUGH_SIGMAS)
     rough_rad = noise_rad * ROUGH_SIGMAS / INLIER_SIGMAS
     pose = polish(replace(rough, spots=rough.cells), pose, rough_rad).T_world_camera

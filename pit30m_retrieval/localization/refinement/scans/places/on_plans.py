@@ -39,17 +39,19 @@ def decide_on_plans(
     poses = [judged(trial, start) for trial in trials for start in matcher.peaks_of(trial.match)]
     best = max((one for one in poses if one.candidate in plans), key=lambda one: one.match.fit)
     apart_m, (x, y) = _APART_PX * beams.pixel_m, _loosest_direction(beams, best)
-    slid = best.match.pose + np.outer(_SLIDES * apart_m, [x, y, 0])
-    poses += [judged(best, start, (x, y)) for start in slid]
+    starts = best.match.pose + np.outer(_SLIDES * apart_m, [x, y, 0])
+    slid = [judged(best, start, (x, y)) for start in starts]
 
+    # Other storeys are compared by their frames.
     seen_from = next(trial for trial in trials if trial.candidate == best.candidate)
     on_frame = matcher.finish(replace(seen_from.match, pose=best.match.pose))
     place = Place(matcher, candidates, replace(seen_from, match=on_frame))
-    beside = [one for one in poses if one.in_plan_with(best, apart_m)]  # other storeys included
-    rival_fit = max((one.match.fit for one in poses if one not in beside), default=0.0)
+
+    rivals = (one for one in poses + slid if not one.in_plan_with(best, apart_m))
+    rival_fit = max((one.match.fit for one in rivals), default=0.0)
     features = plan_features(*beams.agreement(plans[best.candidate], best.match.pose), rival_fit)
     confidence = float(ON_PLAN.probability(features)) / (1 + like_storeys(place, height_m))
-    return Decision(best, best.T_world_level, confidence, features, beside)
+    return Decision(best, best.T_world_level, confidence, features, slid)
 
 
 def _loosest_direction(beams: Beams, trial: Trial) -> np.ndarray:

@@ -48,7 +48,7 @@ class Trial:
     def T_world_level(self) -> np.ndarray:
         return np.asarray(self.T_world_target @ planar.as_matrix(self.match.pose))
 
-    @property
+    @cached_property
     def position(self) -> np.ndarray:
         return np.asarray((self.T_world_level if self.oriented else self.T_world_target)[:3, 3])
 
