@@ -2,7 +2,7 @@
 defaults:
   - _run
   - _metrics
-  - _map@test_map  # the map of test_searches
+  - _map@test_map  # how the map of the final test is stored
   - _self_
   - data/_common
   - data: table
@@ -17,26 +17,32 @@ output_dir: outputs/train
 overwrite: false  # start afresh; otherwise the same run resumes, and another is refused
 seed: 0
 train_on: train  # the train split; or map: the map frames of data.split, validated on their own views
-init_from: null  # a checkpoint whose weights are the start; without model=, its model too
-model_without_images: null  # replaces a model that was not chosen, if the table has no images
-test_searches: []  # afterwards score best.ckpt on the test split with these: global, gps
+# Start from this checkpoint's weights, and without model= from its model settings too.
+init_from: null
+model_without_images: null  # the model to use if the table has no images and no model= was given
+# After training, score best.ckpt on the test split with each of these searches: global, gps.
+test_searches: []
 
 tuples:
   positive_radius_m: 1.0
   negative_min_m: 2.0
   negative_max_m: 4.0  # null for no limit
-  max_heading_deg: 30.0  # from the anchor's heading; null for any
-  other_trip: auto  # true, false, or auto: true if a quarter of the frames keep a positive
-  same_column: auto  # partners equal the anchor in this column; auto: submap_id if there is one
-  strict_negatives: true  # the three rules above bind negatives too, not positives alone
-  far_share: 0.0  # of the drawn negatives come from anywhere beyond negative_max_m
+  max_heading_deg: 30.0  # the most that a positive may face away from the anchor; null for any
+  # Positives come from another trip: true, false, or auto, which is true if a quarter of the frames
+  # still have a positive.
+  other_trip: auto
+  # Positives have the anchor's value in this column; auto takes submap_id if there is one.
+  same_column: auto
+  strict_negatives: true  # the three rules above apply to negatives too
+  far_share: 0.0  # the share of negatives that come from anywhere beyond negative_max_m
   positives: 1  # may be 0 for loss=proxies
   negatives: 1  # may be 0 for a loss that finds negatives in the batch
   per_batch: 16  # tuples in a batch, on each device
-  per_place: 1  # this many of them lie together, so that they are each other's near negatives
+  # Tuples come in groups of this many from one place, which are each other's near negatives.
+  per_place: 1
 
 augment:
-  mirror: false  # half of the tuples, left to right
+  mirror: false  # mirror half of the tuples, left to right
   tuple_yaw_deg: 0.0  # LiDAR: turn a whole tuple by up to this
   yaw_deg: 0.0  # LiDAR: turn each sweep by up to this
   any_yaw_share: 0.0  # LiDAR: this share of sweeps turns by any angle
@@ -48,14 +54,14 @@ augment:
 
 views:  # synthetic views of the frames, whose positions move with them; they replace `augment`
   enabled: false
-  plain_share: 0.1875  # of the frames stay as they are
+  plain_share: 0.1875  # the share of frames that stay as they are
   # The rest is for LiDAR. A step is a thirtieth of the sensor's reach, or half the frames' spacing.
-  shift_steps: 1.2  # one sigma of the move
-  far_share: 0.25  # of the views move three times as far
+  shift_steps: 1.2  # the standard deviation of a view's move, in steps
+  far_share: 0.25  # the share of views that move three times as far
   tilt_deg: 2.0  # one sigma
-  narrow_share: 0.6  # of the views are cut to a sector ...
-  narrow_deg: [50, 240]  # ... whose width lies between these
-  merged_share: 0.75  # of a narrow sensor's views are drawn from neighbouring scans too
+  narrow_share: 0.6  # the share of views that are cut to a sector
+  narrow_deg: [50, 240]  # the least and the greatest width of that sector
+  merged_share: 0.75  # the share of a narrow sensor's views that use neighbouring scans too
   few_beams_share: 0.05
   max_dropped: 0.4  # up to this share of the points is dropped at random
   max_occlusion: 0.4  # a patch is removed whose radius is up to this share of its distance
@@ -64,7 +70,8 @@ mining:
   hard_negatives: 0  # how many of a tuple's negatives are mined; the rest are random
   refresh_every_steps: 1000
   start_step: 0
-  candidates: 32  # frames of its ring that are embedded for each anchor, if the table exceeds the cache
+  # If the table exceeds the cache, so many possible negatives are embedded for each anchor.
+  candidates: 32
   cache_size: 25000  # descriptors held at once
 
 optimizer:  # any further setting is an argument of the optimizer
@@ -95,10 +102,11 @@ trainer:  # any further setting is an argument of Lightning's Trainer, such as p
   gradient_clip_val: null
   fast_dev_run: false  # or a count: take that many steps, validate a little, and keep nothing
   log_every_steps: 20
-  save_every_steps: 500  # last.ckpt; also written at each validation
+  save_every_steps: 500  # how often last.ckpt is written, besides at each validation
 
 validation:  # also runs before the first step and after the last
   every_steps: 2000
   max_queries: 5000
   max_map_frames: 50000  # a larger map is cut to whole stretches of road around fewer queries
-  held_back: frames  # without a val split: one training frame in ten; or one trip in ten: trips
+  # What is held back if there is no val split: one in ten of the training frames, or of the trips.
+  held_back: frames

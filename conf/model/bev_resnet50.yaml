@@ -10,7 +10,7 @@ grid:  # the paper's Pit30M grid, 480 x 300 x 16
   length_m: 200.0
   width_m: 125.0
   pixels_per_m: 2.4
-  z_min_m: -2.2  # from the sensor, which is about 2 m above the road
+  z_min_m: -2.2  # the grid's floor, measured from the sensor, which is about 2 m above the road
   z_max_m: 1.0
   slices: 16
   value: intensity  # or occupancy, which a sweep without intensity gives anyway

@@ -6,5 +6,5 @@ image:  # what stands around the sensor, over bearing, range and height
   rings: 24
   layers: 3
 stem_channels: 16
-widths: [128, 192, 384]  # of the convolutions along the bearing
+widths: [128, 192, 384]  # the channels of each convolution
 descriptor_size: 256
