@@ -86,7 +86,7 @@ def seen_through(matches: pnp.Matches, old: np.ndarray, new: np.ndarray) -> pnp.
 
 def _with_its_lens(query: Features, views: list[Features]) -> list[Features]:
     same = np.isclose(query.intrinsics, [view.intrinsics for view in views]).all(axis=1)
-    return list(compress(views, same))
+    return list(compress(views, np.ravel(same)))
 
 
 def _solve_focal(

@@ -48,7 +48,7 @@ def _products(ours: np.ndarray, theirs: np.ndarray) -> np.ndarray:
 
 
 @cache
-def _quickest_type() -> type:
+def _quickest_type() -> type[np.number]:
     """torch multiplies bytes far faster than floats on some processors, and slower on others."""
     some = np.random.default_rng(0).integers(-128, 128, (_BLOCK_ROWS, 128), np.int8)
     floats, whole = (partial(_products, one, one) for one in (some.astype(np.float32), some))

@@ -113,11 +113,9 @@ class Matcher:
         ours = self.source.footprint
         theirs = moved(ours, planar.as_matrix(match.pose))
         seen = within(match.density.horizon_m, theirs)
-        own = (Density.of(self.source, size * match.density.pixel_m) for size in _BLURS)
-        first, second = (
-            planar.density_at(at[seen], fine) - _SHARPENING * planar.density_at(at[seen], coarse)
-            for at, fine, coarse in ((ours, *own), (theirs, match.density, match.coarse))
-        )
+        fine, coarse = (Density.of(self.source, size * match.density.pixel_m) for size in _BLURS)
+        first = _sharpened(ours[seen], fine, coarse)
+        second = _sharpened(theirs[seen], match.density, match.coarse)
         varies = seen.any() and first.std() * second.std() > 0
         return float(np.corrcoef(first, second)[0, 1]) if varies else 0.0
 
@@ -172,3 +170,8 @@ def _share(footprint: np.ndarray, density: Density, pose: np.ndarray, views: flo
     matched, seen, unseen = planar.explained(footprint, density, pose)
     unseen *= min(max(2 * views - 1, 0), 1)
     return matched and float(matched / (seen + _UNSEEN_SHARE * unseen))
+
+
+def _sharpened(points: np.ndarray, fine: Density, coarse: Density) -> np.ndarray:
+    blurred = planar.density_at(points, coarse)
+    return np.asarray(planar.density_at(points, fine) - _SHARPENING * blurred)
