@@ -1,6 +1,6 @@
 method: camera  # match local features to the retrieved frames, and solve for the pose
 features: rootsift  # or xfeat or aliked, which need the extra `learned`; or your own {_target_: ...}
-matcher: nearest  # or lightglue, with those; or your own {_target_: ...}
+matcher: nearest  # or lightglue, with xfeat or aliked; or your own {_target_: ...}
 weights: null  # a file for the learned features; null takes the published weights
 matcher_weights: null  # the same, for lightglue
 device: auto  # for learned features
