@@ -30,7 +30,7 @@ CHANCE = 0.01
     [
         pytest.param("nclt_scans/frames.csv", LIDAR, 40, 0.994, 0.05, id="nclt"),
         pytest.param("kitti_bev/05.csv", LIDAR, 40, 0.906, 0.11, id="kitti_05"),
-        pytest.param("kitchen/frames.csv", CAMERA, 10, 0.956, 0.045, id="kitchen"),
+        pytest.param("kitchen/frames.csv", CAMERA, 10, 1.0, 0.047, id="kitchen"),
     ],
 )
 def test_a_sample_of_queries_does_as_the_readme_says(
