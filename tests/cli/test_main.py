@@ -19,7 +19,7 @@ def test_help_gives_examples_without_importing_torch():
     )
     out = subprocess.check_output([sys.executable, "-c", code], text=True)
     assert "pit30m-retrieval localize database=map" in out
-    assert "loss=batch_hard | infonce" in out
+    assert "loss=ap | batch_hard | infonce" in out
     assert out.endswith("set()\n")
 
 
