@@ -17,7 +17,7 @@ from pit30m_retrieval.targets import is_dotted
 _ASSIGNMENT = re.compile(r"([+~]{0,2}[\w.@/]+)=(.*)", re.DOTALL)
 _PATH_KEY = re.compile(
     r"(.*[._+])?(path|dir|checkpoint|database|weights|file|descriptors|runs|reference|estimate)"
-    r"|\+*(init_from|image_root|times|data\.(benchmark|calibration|gpx|images|poses|queries))"
+    r"|\+*(init_from|image_root|times|data\.(benchmark|calibration|gpx|images|poses))"
 )
 # These take the arguments of a user's own class, so a new name in them needs no `+`.
 _OPEN_KEY = re.compile(r"\+?((callbacks|data|logger|loss|optimizer|scheduler|trainer)\..+)")

@@ -41,19 +41,22 @@ class DataSource(Conventions, conf="data/table"):
         """`crs` is the projection of a map that these frames are to be compared with."""
         table = self._read(crs) if self.in_memory is None else self.in_memory
         table = self.apply(table)
-        if path := (self.model_extra or {}).get("queries"):
+        path = (self.model_extra or {}).get("queries")
+        if path and not _takes_queries(self._find_reader()):
             queries = DataSource.parse({"path": path}, "data.queries")._read(table.crs)
             table = as_benchmark(map_frames(table, self.split), query_frames(queries))
         return with_recording_scales(table)
 
-    def _read(self, crs: str | None) -> FrameTable:
+    def _find_reader(self, name: str | None = None) -> Any:
         if is_dotted(self.reader) or callable(self.reader):
-            reader = find(self.reader, "data.reader")
-        else:
-            chosen = reader_for(self.path) if self.reader == "table" else self.reader
-            reader = import_choice("pit30m_retrieval.datasets.readers", "data.reader", chosen)
+            return find(self.reader, "data.reader")
+        chosen = name or self.reader
+        return import_choice("pit30m_retrieval.datasets.readers", "data.reader", chosen)
+
+    def _read(self, crs: str | None) -> FrameTable:
+        reader = self._find_reader(reader_for(self.path) if self.reader == "table" else None)
         options = dict(self.model_extra or {})
-        if isinstance(reader, ModuleType) or not takes(reader, "queries"):
+        if not _takes_queries(reader):
             options.pop("queries", None)
         for name in ("intensity_max", "lidar_format"):  # a user's reader need not know these
             if options.get(name) is None:
@@ -74,3 +77,10 @@ class DataSource(Conventions, conf="data/table"):
             )
         path = Path(self.path).expanduser()
         return make_table(columns, self.path, path if path.is_dir() else path.parent, crs)
+
+
+def _takes_queries(reader: Any) -> bool:
+    """A reader may have a setting of that name: Pit30M's is a number of queries."""
+    if isinstance(reader, ModuleType):
+        return "queries" in getattr(getattr(reader, "ReaderSettings", None), "model_fields", ())
+    return takes(reader, "queries")
