@@ -3,6 +3,6 @@ split: null  # the split whose map and queries are used; null takes test, or els
 trips: null  # those to read; null reads all
 train_trips: null  # those to train on; the others are tested on
 map_trips: null  # those that are the map; the others are the queries
-map_share: null  # or this first share of each trip is the map
+map_share: null  # in place of map_trips: this first share of each trip is the map
 spacing_m: null  # keep one frame in each stretch of this length
 keep_unposed: false  # keep a trip's frames that have no pose, to localize them

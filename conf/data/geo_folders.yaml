@@ -4,4 +4,6 @@ defaults:
 
 reader: geo_folders
 path: null  # a folder of images named @easting@northing@..., at any depth
-zones_apart: false  # true for queries of one UTM zone, whose map lies elsewhere and has several
+# true when reading queries from one UTM zone for a map that is kept elsewhere and spans several
+# zones.
+zones_apart: false

@@ -11,5 +11,5 @@ poses: null  # a pose file with the route to cut views along; null finds the gro
 crs: null  # the projection of the coordinates, such as EPSG:32617; null takes a LAS file's own
 spacing_m: 3.0  # between the views
 height_m: 1.5  # of the sensor above the ground, where there is no route
-range_m: 60.0  # how far it sees
-elevation_deg: [-25, 30]  # its lowest and highest beam
+range_m: 60.0  # how far the virtual sensor sees
+elevation_deg: [-25, 30]  # the virtual sensor's lowest and highest beam
