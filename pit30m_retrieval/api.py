@@ -1,4 +1,4 @@
-"""The commands as Python calls. `docs/python.md` says how their settings are written."""
+"""The commands as Python calls. `docs/how-to/python.md` says how their settings are written."""
 
 import os
 from collections.abc import Mapping, Sequence

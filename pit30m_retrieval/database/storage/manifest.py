@@ -25,7 +25,7 @@ FileRecords = dict[str, dict[str, Any]]
 
 @dataclass(frozen=True)
 class Manifest:
-    """The fields of manifest.json, as in docs/database-format.md."""
+    """The fields of manifest.json, as in docs/reference/database-format.md."""
 
     dim: int
     dtype: str

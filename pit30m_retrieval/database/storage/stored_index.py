@@ -30,7 +30,7 @@ def code_length(dim: int) -> int:
 
 @dataclass(frozen=True)
 class IndexRecord:
-    """The `index` or `lists` of a segment in the manifest, as in docs/database-format.md."""
+    """The `index` or `lists` of a segment in the manifest, as in docs/reference/database-format.md."""
 
     factory: str
     parameters: str
@@ -47,7 +47,7 @@ class IndexRecord:
 
 
 class Lists(NamedTuple):
-    """The arrays of lists.npz, as in docs/database-format.md. The first three code the heads."""
+    """The arrays of lists.npz, as in docs/reference/database-format.md. The first three code the heads."""
 
     centre: np.ndarray
     values: np.ndarray

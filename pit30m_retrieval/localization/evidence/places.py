@@ -8,7 +8,7 @@ import numpy as np
 from pit30m_retrieval.localization.evidence.hypotheses import Verdict
 
 SUREST = 0.999
-# The next four were chosen on the sets that docs/tracking.md names.
+# The next four were chosen on the sets that docs/explanation/tracking.md names.
 # A given wrong place is named once in this many tries. It stands in for the number of places on the
 # map, and is far smaller because look-alikes recur.
 PLACES = 15

@@ -6,7 +6,7 @@ import numpy as np
 
 from pit30m_retrieval.localization.evidence.places import Places
 
-# Chosen on the sets that docs/tracking.md names.
+# Chosen on the sets that docs/explanation/tracking.md names.
 _FADING = 0.95  # at each new view
 # A map frame counts half if it was lately named with this much probability in all, and half
 # again if that is this many times what it gets now.

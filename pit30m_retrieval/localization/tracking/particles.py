@@ -7,7 +7,7 @@ import numpy as np
 
 from pit30m_retrieval.localization.map.routes import Routes
 
-# Chosen on the sets that docs/tracking.md names.
+# Chosen on the sets that docs/explanation/tracking.md names.
 _STEP_PLACES = 0.4  # the median of an unknown step, which is log-normal: one map spacing
 _UNSTEADINESS = (0.02, 1.2)  # the log-uniform range of a drive's noise, as a share of its step
 _LASTING = 0.25  # of that noise stays in the speed
