@@ -30,7 +30,7 @@ def code_length(dim: int) -> int:
 
 @dataclass(frozen=True)
 class IndexRecord:
-    """The `index` or `lists` of a segment in the manifest, as in docs/reference/database-format.md."""
+    """A segment's `index` or `lists` in the manifest; see docs/reference/database-format.md."""
 
     factory: str
     parameters: str
@@ -47,7 +47,10 @@ class IndexRecord:
 
 
 class Lists(NamedTuple):
-    """The arrays of lists.npz, as in docs/reference/database-format.md. The first three code the heads."""
+    """The arrays of lists.npz; see docs/reference/database-format.md.
+
+    The first three code the heads.
+    """
 
     centre: np.ndarray
     values: np.ndarray
