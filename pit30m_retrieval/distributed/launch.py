@@ -45,7 +45,7 @@ def launch(job: Callable[[], Result], hardware: Hardware) -> Result:
     wanted = hardware.devices * hardware.num_nodes
     _refuse_idle_gpus(hardware)
     log_device.cache_clear()
-    task = None if "LOCAL_RANK" in os.environ else scheduled_task()
+    task = None if "LOCAL_RANK" in os.environ else scheduled_task(hardware.devices)
     by_torchrun = int(os.environ.get("WORLD_SIZE", 1)) if "LOCAL_RANK" in os.environ else 1
     started = task.count if task else by_torchrun
     if started not in (1, wanted) or (started == 1 and hardware.num_nodes > 1):

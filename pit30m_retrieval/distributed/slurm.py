@@ -21,7 +21,7 @@ class Task:
     port: int
 
 
-def scheduled_task() -> Task | None:
+def scheduled_task(devices: int) -> Task | None:
     """None outside a job, and in a batch script or an interactive shell, which run once."""
     env = os.environ
     if "SUBMITIT_LOCAL_JOB_ID" in env:
@@ -30,12 +30,14 @@ def scheduled_task() -> Task | None:
     if "SLURM_STEP_NUM_TASKS" not in env or ("SLURM_PTY_PORT" in env and os.isatty(0)):
         return None
     nodes = re.sub(r"\[(\d+).*?\]", r"\1", env["SLURM_STEP_NODELIST"])  # gpu[07,10-12] is gpu07
-    on_nodes = re.findall(r"(?:^|,)(\d+)", env["SLURM_STEP_TASKS_PER_NODE"])  # as in 8(x2),4
+    # A container may be passed only some variables; the tasks then fill the nodes in order.
+    rank, per_node = int(env["SLURM_PROCID"]), env.get("SLURM_STEP_TASKS_PER_NODE", str(devices))
+    on_nodes = re.findall(r"(?:^|,)(\d+)", per_node)  # as in 8(x2),4
     return Task(
-        int(env["SLURM_PROCID"]),
+        rank,
         int(env["SLURM_STEP_NUM_TASKS"]),
-        int(env["SLURM_NODEID"]),
-        int(env["SLURM_LOCALID"]),
+        int(env.get("SLURM_NODEID", rank // devices)),
+        int(env.get("SLURM_LOCALID", rank % devices)),
         max(map(int, on_nodes)),
         *_meeting_place(nodes.partition(",")[0]),
     )

@@ -51,6 +51,12 @@ def test_processes_are_started_only_where_nothing_else_has(how_it_runs, monkeypa
         assert how_it_runs(from_a_shell, devices=8) == [way]
 
 
+def test_tasks_fill_the_nodes_in_order_where_slurm_says_no_more(how_it_runs):
+    kept = ("SLURM_PROCID", "SLURM_STEP_NUM_TASKS", "SLURM_STEP_NODELIST")
+    how_it_runs({name: SIXTH_OF_EIGHT[name] for name in kept}, devices=2, num_nodes=4)
+    assert (os.environ["GROUP_RANK"], os.environ["LOCAL_RANK"]) == ("2", "1")
+
+
 def test_more_tasks_than_devices_are_refused(how_it_runs):
     with pytest.raises(UserError, match="is 4, but 8 were started"):
         how_it_runs(SIXTH_OF_EIGHT, devices=4)
