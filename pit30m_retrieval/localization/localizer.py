@@ -35,7 +35,7 @@ from pit30m_retrieval.localization.refinement.apply import (
 from pit30m_retrieval.localization.refinement.choice import build_refiner, kept_refinement
 from pit30m_retrieval.localization.refinement.refiner import Reading, Refiner
 from pit30m_retrieval.localization.refinement.upright import retry_upright
-from pit30m_retrieval.localization.retrieval import SearchSettings, add_hypotheses, retrieve
+from pit30m_retrieval.localization.retrieval import SearchSettings, retrieve
 from pit30m_retrieval.localization.shared_answers import Embedded, SharedAnswers, embed_queries
 from pit30m_retrieval.models.encoder import Encoder, UnusableReadingError
 
@@ -148,9 +148,9 @@ class Localizer:
             descriptors = (self._embed or self.encoder.embed)(self.encoder.preprocess(values)[None])
         except UnusableReadingError:
             return None
-        found = retrieve(self.database, self.sensor, descriptors, gps_xy, self.search)
-        add_hypotheses(found, self.database, self.sensor)
-        return found
+        return retrieve(
+            self.database, self.sensor, descriptors, gps_xy, self.search, with_hypotheses=True
+        )
 
     def _retry_tilted(
         self,
@@ -202,10 +202,9 @@ class Localizer:
 
         def search(rows: np.ndarray, descriptors: np.ndarray) -> Estimates:
             gps_xy = None if fixes is None else fixes[rows]
-            found = retrieve(self.database, self.sensor, descriptors, gps_xy, self.search)
-            if with_hypotheses:
-                add_hypotheses(found, self.database, self.sensor)
-            return found
+            return retrieve(
+                self.database, self.sensor, descriptors, gps_xy, self.search, with_hypotheses
+            )
 
         def refine(rows: np.ndarray, found: Estimates) -> None:
             assert refiner is not None

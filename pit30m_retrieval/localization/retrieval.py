@@ -7,7 +7,7 @@ from pydantic import PositiveFloat, PositiveInt
 
 from pit30m_retrieval.conf_folder import written_values
 from pit30m_retrieval.database.database import Database, SearchHits
-from pit30m_retrieval.frames.table import Sensor
+from pit30m_retrieval.frames.table import FrameTable, Sensor
 from pit30m_retrieval.localization.estimates import Estimates, Outcome
 from pit30m_retrieval.localization.evidence.hypotheses import Hypotheses, round_covariance
 from pit30m_retrieval.localization.evidence.view import View
@@ -44,8 +44,12 @@ def retrieve(
     descriptors: np.ndarray,
     gps_xy: np.ndarray | None,
     search: SearchSettings,
+    with_hypotheses: bool = False,
 ) -> Estimates:
-    """Search near `gps_xy` (Q, 2), or the whole map if that is None."""
+    """Search near `gps_xy` (Q, 2), or the whole map if that is None.
+
+    Hypotheses are the candidates' poses, which refinement, fusion and tracking need.
+    """
     estimates = Estimates.unanswered(len(descriptors), search.candidates, Outcome.MATCHED)
     depth = max(search.candidates, JUDGED_CANDIDATES)
     hits = database.search(descriptors, depth, gps_xy, search.radius_m)
@@ -67,13 +71,19 @@ def retrieve(
         some = answered[start : start + at_once]
         given = np.asarray(descriptors[some])
         hits = SearchHits(rows[some], distances[some], stored_at[some])
-        found = resemblance(database, given, hits, radius_m[some], search)
-        estimates.T_world_sensor[some] = database.frames_at(rows[some, 0]).sensor_poses(sensor)
+        frames = database.frames_at(hits.indices)
+        found = resemblance(database, given, hits, radius_m[some], search, frames)
+        if not with_hypotheses:
+            frames = frames.take(depth * np.arange(len(some)))
+        poses = frames.sensor_poses(sensor).reshape(len(some), -1, 4, 4)
+        estimates.T_world_sensor[some] = poses[:, 0]
         estimates.confidence[some] = confidence(found.features())
         estimates.covariance[some] = _whole_covariance(found.covariance_xy())
         estimates.contrast[some] = found.contrast
         estimates.view[some] = View.of_each(given, distances[some, 0])
         estimates.accepted[some] = estimates.confidence[some] >= search.min_confidence
+        if with_hypotheses:
+            _add_hypotheses(estimates, some, poses[:, : search.candidates])
     return estimates
 
 
@@ -83,25 +93,25 @@ def resemblance(
     hits: SearchHits,
     radius_m: np.ndarray,
     search: SearchSettings,
+    frames: FrameTable | None = None,
 ) -> Resemblance:
+    """`frames` are those of the hits, if the caller has read them already."""
     scale, rows = scale_of(database), hits.indices[:, :JUDGED_CANDIDATES]
     stored = database.stored_descriptors(hits.stored_at[:, :JUDGED_CANDIDATES])
     from_best = np.where(rows >= 0, np.linalg.norm(stored - stored[:, :1], axis=2), np.inf)
+    frames = database.frames_at(hits.indices) if frames is None else frames
     return Resemblance(
         Profile(hits.distances[:, :JUDGED_CANDIDATES], scale.distances(descriptors)),
         Profile(from_best, scale.distances(stored[:, 0])),
-        database.frames_at(rows).xy.reshape(*rows.shape, 2),
+        frames.xy.reshape(*hits.indices.shape, 2)[:, :JUDGED_CANDIDATES],
         scale,
         search.rival_beyond_m / 2 if search.rival_beyond_m else scale.place_m,
         radius_m,
     )
 
 
-def add_hypotheses(estimates: Estimates, database: Database, sensor: Sensor) -> None:
-    """Give every query its candidates' poses, for refinement, fusion or tracking."""
-    answered = np.flatnonzero(estimates.candidates[:, 0] >= 0)
+def _add_hypotheses(estimates: Estimates, answered: np.ndarray, poses: np.ndarray) -> None:
     rows = estimates.candidates[answered]
-    poses = database.frames_at(rows).sensor_poses(sensor).reshape(*rows.shape, 4, 4)
     support = _BEST_SUPPORT * likeness(estimates.distances[answered], estimates.contrast[answered])
     for index, query in enumerate(answered):
         found, covariance = rows[index] >= 0, estimates.covariance[query]

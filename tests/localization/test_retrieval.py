@@ -35,3 +35,12 @@ def test_an_empty_neighbourhood_has_a_counted_outcome(database, when_empty, outc
         assert (found.xy[1:] == XY[2]).all()
         searched = retrieve(database, "lidar", np.full((2, 1), 8.0), None, SearchSettings())
         assert found.confidence[1:] == pytest.approx(searched.confidence)
+
+
+@pytest.mark.parametrize("candidates", [2, 40])
+def test_hypotheses_hold_the_poses_of_each_querys_candidates(database, candidates):
+    queries, search = np.array([[8.0], [0.0]]), SearchSettings(candidates=candidates)
+    found = retrieve(database, "lidar", queries, None, search, with_hypotheses=True)
+    assert (found.xy == XY[[2, 0]]).all()
+    for hypotheses, rows in zip(found.hypotheses, ([2, 1, 0], [0, 1, 2]), strict=True):
+        assert (hypotheses.T_world_sensor[:, :2, 3] == XY[rows[:candidates]]).all()

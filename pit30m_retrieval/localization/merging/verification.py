@@ -20,7 +20,7 @@ from pit30m_retrieval.localization.merging.maps import SubmapMap
 from pit30m_retrieval.localization.merging.run import BrokenRun
 from pit30m_retrieval.localization.refinement.apply import read_for_refining, refine_one
 from pit30m_retrieval.localization.refinement.choice import Spec, build_refiner
-from pit30m_retrieval.localization.retrieval import SearchSettings, add_hypotheses, retrieve
+from pit30m_retrieval.localization.retrieval import SearchSettings, retrieve
 from pit30m_retrieval.progress import progress
 
 _CANDIDATES = 5
@@ -127,8 +127,9 @@ class _Verifier:
         row, database = int(frames.rows[index]), self._refiner.database
         search = SearchSettings(candidates=_CANDIDATES, radius_m=reach_m)
         fix = None if near is None else near[None, :2, 3]
-        found = retrieve(database, "lidar", frames.descriptors[[index]], fix, search)
-        add_hypotheses(found, database, "lidar")
+        found = retrieve(
+            database, "lidar", frames.descriptors[[index]], fix, search, with_hypotheses=True
+        )
         reading = read_for_refining(self._run.frames.row(row), self._refiner.sensor, self._loader)
         if reading is None or not len(found.hypotheses[0]):
             return None
