@@ -7,8 +7,7 @@ from typing import Self
 import cv2
 import numpy as np
 
-# Far below OpenCV's default, so that fog and dusk leave keypoints too.
-_SIFT_CONTRAST = 0.005
+from pit30m_retrieval.models.preprocessing.sift import detect_sift
 
 
 @dataclass(frozen=True)
@@ -86,15 +85,6 @@ class RootSift(Extractor):
     enlarge_to = 0
 
     def detect(self, image: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        detector = cv2.SIFT.create(
-            self.keypoints, contrastThreshold=_SIFT_CONTRAST, enable_precise_upscale=True
-        )
-        found, sift = detector.detectAndCompute(cv2.cvtColor(image, cv2.COLOR_RGB2GRAY), None)
-        if not found:
-            return np.empty((0, 2), np.float32), np.empty((0, 128), np.uint8)
-        # OpenCV's own order depends on its threads.
-        keys = np.array([(*point.pt, point.angle, -point.response) for point in found])
-        order = np.lexsort(keys.T)[: self.keypoints]
-        root = np.sqrt(sift[order] / np.maximum(sift[order].sum(axis=1, keepdims=True), 1))
-        descriptors = np.rint(root * self.descriptor_length).clip(max=255).astype(np.uint8)
-        return keys[order, :2].astype(np.float32), descriptors
+        xy, sift = detect_sift(image, self.keypoints)
+        root = np.sqrt(sift / np.maximum(sift.sum(axis=1, keepdims=True), 1))
+        return xy, np.rint(root * self.descriptor_length).clip(max=255).astype(np.uint8)
