@@ -4,10 +4,13 @@
 
 Both take their 25 candidates from `vlad`, and its time counts for both. pycolmap runs with its
 defaults on one thread: SIFT, and PnP on points that it triangulated from the map's poses. Its own
-matcher is over ten times slower than a matrix product, so NumPy matches for it, by the same rules.
+matcher is over ten times slower than a matrix product, so it is timed in two forms: with NumPy
+matching for it by the same rules, and as it comes, on every fifth query.
 The map's features are in its memory, where ours are read from the map as they are needed.
 """
 
+from collections.abc import Callable
+from functools import partial
 from pathlib import Path
 
 import cv2
@@ -15,14 +18,16 @@ import numpy as np
 import pycolmap
 from peers import compare, open_ours, parse_arguments
 
-from pit30m_retrieval import read_table
+from pit30m_retrieval import Localizer, read_table
 from pit30m_retrieval.frames.loading import load_reading
 from pit30m_retrieval.frames.splits import benchmark_frames
 from pit30m_retrieval.frames.table import INTRINSICS, FrameTable
 from pit30m_retrieval.geometry.poses import invert_pose
+from pit30m_retrieval.models.preprocessing import sift
 
 ONE_THREAD = {"num_threads": 1}
 RULES = pycolmap.FeatureMatchingOptions().sift
+SETTINGS = "model=vlad", "refine=camera"
 
 
 def triangulate(frames: FrameTable, names: list[str], folder: Path) -> None:
@@ -42,20 +47,27 @@ def triangulate(frames: FrameTable, names: list[str], folder: Path) -> None:
     pycolmap.triangulate_points(posed, path, images, folder, options=ONE_THREAD)
 
 
-def unit(descriptors: pycolmap.FeatureDescriptors) -> np.ndarray:
-    return descriptors.data / np.float32(512)
+class Image:
+    def __init__(
+        self, keypoints: pycolmap.FeatureKeypoints, descriptors: pycolmap.FeatureDescriptors
+    ) -> None:
+        self.features = keypoints, descriptors
+        self.unit = descriptors.data / np.float32(512)
 
 
-def match(ours: np.ndarray, theirs: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+Match = Callable[[Image, Image], np.ndarray]  # gives (M, 2) indices
+
+
+def match_by_numpy(ours: Image, theirs: Image) -> np.ndarray:
     """Mutual nearest neighbours that pass COLMAP's tests of the angle and its ratio."""
-    cosines, rows = ours @ theirs.T, np.arange(len(ours))
+    cosines, rows = ours.unit @ theirs.unit.T, np.arange(len(ours.unit))
     nearest = cosines.argmax(axis=1)
     best = cosines[rows, nearest]
     mutual = best == cosines.max(axis=0)[nearest]
     cosines[rows, nearest] = 0
     angle, next_angle = np.arccos(np.minimum([best, cosines.max(axis=1)], 1))
     kept = mutual & (angle < RULES.max_distance) & (angle < RULES.max_ratio * next_angle)
-    return rows[kept], nearest[kept]
+    return np.column_stack([rows, nearest])[kept]
 
 
 class Colmap:
@@ -66,18 +78,26 @@ class Colmap:
         model = pycolmap.Reconstruction(folder)
         self.camera, self.views = model.cameras[1], []
         self.extractor = pycolmap.FeatureExtractor.create(ONE_THREAD)
+        self.matcher = pycolmap.FeatureMatcher.create(ONE_THREAD)
         self.points = {number: point.xyz for number, point in model.points3D.items()}
         with pycolmap.Database.open(folder / "features.db") as database:
             for image in map(model.find_image_with_name, names):
                 seen = [one.point3D_id if one.has_point3D() else -1 for one in image.points2D]
-                self.views.append((unit(database.read_descriptors(image.image_id)), np.array(seen)))
+                # Matching does not use the keypoints' scales and angles.
+                xy = database.read_keypoints(image.image_id)[:, :2]
+                keypoints = pycolmap.keypoints_from_matrix(np.hstack([xy, np.ones_like(xy)]))
+                view = Image(keypoints, database.read_descriptors(image.image_id))
+                self.views.append((view, np.array(seen)))
 
-    def localize(self, image: np.ndarray, rows: np.ndarray) -> np.ndarray | None:
+    def match(self, ours: Image, theirs: Image) -> np.ndarray:
+        return self.matcher.match(*ours.features, *theirs.features)
+
+    def localize(self, image: np.ndarray, rows: np.ndarray, match: Match) -> np.ndarray | None:
         grey = cv2.cvtColor(image, cv2.COLOR_RGB2GRAY)
         keypoints, descriptors = self.extractor.extract_from_uint8_array(grey)
-        pairs, descriptors = [], unit(descriptors)
-        for theirs, seen in (self.views[row] for row in rows):
-            ours, matched = match(descriptors, theirs)
+        pairs, query = [], Image(keypoints, descriptors)
+        for view, seen in (self.views[row] for row in rows):
+            ours, matched = match(query, view).T
             pairs.append(np.column_stack([ours, seen[matched]])[seen[matched] >= 0])
         ours, numbers = np.unique(np.vstack(pairs), axis=0).T
         xy = pycolmap.keypoints_to_matrix(keypoints)[ours, :2]
@@ -90,20 +110,32 @@ def main() -> None:
     options = parse_arguments(__doc__, "camera_peers")
     table = options.data / "kitchen" / "frames.csv"
     mapped, queries = benchmark_frames(read_table(table))
-    ours, retrieval = open_ours(table, options.cache, "model=vlad", "refine=camera")
+    cv2.setNumThreads(1)
+    ours, retrieval = open_ours(table, options.cache, *SETTINGS, "model.share_sift=true")
+    unshared, _ = open_ours(table, options.cache / "unshared", *SETTINGS)
     pycolmap.logging.minloglevel = 2
     colmap, rows = Colmap(mapped, options.cache / "colmap"), range(0, len(queries), options.every)
     images = {row: load_reading(queries.row(row), "image") for row in rows}
 
-    def by_colmap(row: int) -> np.ndarray | None:
-        return colmap.localize(images[row], retrieval.localize(images[row]).hypotheses.rows)
+    truths = {row: queries.numbers("x", "y", "z")[row] for row in rows}
 
-    methods = {
-        "Ours": lambda row: ours.localize(images[row]).T_world_sensor[:3, 3],
-        "pycolmap": by_colmap,
-        "Retrieval alone": lambda row: retrieval.localize(images[row]).T_world_sensor[:3, 3],
+    def by_us(localizer: Localizer, row: int) -> np.ndarray:
+        sift._detect.cache_clear()  # the method before has just seen this image
+        return localizer.localize(images[row]).T_world_sensor[:3, 3]
+
+    def by_colmap(match: Match, row: int) -> np.ndarray | None:
+        sift._detect.cache_clear()
+        return colmap.localize(images[row], retrieval.localize(images[row]).hypotheses.rows, match)
+
+    first = {"Ours, with `model.share_sift=true`": partial(by_us, ours)}
+    first["Ours, by default"] = partial(by_us, unshared)
+    others = {
+        "pycolmap, matched by NumPy": partial(by_colmap, match_by_numpy),
+        "Retrieval alone": partial(by_us, retrieval),
     }
-    compare(methods, {row: queries.numbers("x", "y", "z")[row] for row in rows}, options.clock)
+    compare(first | others, truths, options.clock)
+    own = {"pycolmap, with its own matcher": partial(by_colmap, colmap.match)}
+    compare(first | own, {row: truths[row] for row in rows[::5]}, options.clock)
 
 
 if __name__ == "__main__":
