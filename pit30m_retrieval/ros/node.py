@@ -37,7 +37,8 @@ _REPEAT_WARNING_S = 10.0
 
 def serve(follower: Follower, settings: NodeSettings) -> None:
     """Until Ctrl-C or SIGTERM, which are a node's usual end."""
-    signal.signal(signal.SIGTERM, signal.default_int_handler)
+    for number in (signal.SIGINT, signal.SIGTERM):  # a script's background job ignores SIGINT
+        signal.signal(number, signal.default_int_handler)
     try:
         arguments = ["--ros-args", *settings.ros_args]
         rclpy.init(args=arguments, signal_handler_options=SignalHandlerOptions.NO)
