@@ -12,6 +12,7 @@ from pit30m_retrieval.models.checkpoint import read_checkpoint
 # The first two need published weights, and the last a network of the user's.
 UNAVAILABLE = {"netvlad_oob", "megaloc", "module"}
 CAMERA_MODELS = {"resnet50", "netvlad", "netvlad_lite", "vlad", "densevlad", "dinov2"}
+CAMERA_MODELS |= {"ap_gem", "hdc", "orb_bow"}
 
 
 def excerpt(table, sensor, stride):
