@@ -36,7 +36,7 @@ def commands_of(page: str) -> Iterator[tuple[list[str], str]]:
 
 def for_shell(command: str) -> str:
     """The page leaves out the program's name before a verb such as `eval`."""
-    is_verb = command.split()[0] not in ("python", "pytest", "pit30m-retrieval")
+    is_verb = command.split()[0] not in ("python", "pytest", "unshare", "pit30m-retrieval")
     return f"pit30m-retrieval {command}" if is_verb else command
 
 

@@ -22,9 +22,7 @@ from pit30m_retrieval.localization.resemblance import (
 from pit30m_retrieval.settings import FROM_CONF, Settings, Share
 
 _BEST_SUPPORT = 0.3  # resemblance alone is weak evidence beside a geometric fit
-_VALUES_JUDGED_AT_ONCE = (
-    2**18
-)  # of the queries' descriptors; their candidates have 25 times as many
+_VALUES_JUDGED_AT_ONCE = 2**18  # of the queries; their candidates have 25 times as many
 
 _GPS = written_values("search/gps")
 
