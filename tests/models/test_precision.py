@@ -1,3 +1,4 @@
+import ctypes
 import importlib.util
 import logging
 import multiprocessing
@@ -19,7 +20,7 @@ from pit30m_retrieval.frames.table_io import make_table, read_table
 from pit30m_retrieval.mapping.export import export_map
 from pit30m_retrieval.models.checkpoint import fingerprint
 from pit30m_retrieval.models.deployment import inference, precision
-from pit30m_retrieval.models.deployment.openvino_network import cpu_supports
+from pit30m_retrieval.models.deployment.openvino_network import OpenVinoNetwork, cpu_supports
 from pit30m_retrieval.models.deployment.runtimes import import_runtime
 from pit30m_retrieval.models.encoder import new_encoder
 from pit30m_retrieval.models.reduction import add_reduction
@@ -90,6 +91,23 @@ def test_a_precision_is_near_float32_and_leaves_the_encoder_alone(
     if asked == "int8":  # as a shard or a resumed export would start
         later = encode_batches(encoder, frames, LoaderSettings(precision=asked), "", start=20)
         np.testing.assert_array_equal(next(later).descriptors, found[20:])
+
+
+@needs_openvino
+@pytest.mark.skipif(sys.platform != "linux", reason="OpenVINO sets one on Linux only")
+def test_networks_that_end_out_of_order_leave_the_signal_stack_alone():
+    def signal_stack():
+        ctypes.CDLL(None).sigaltstack(None, found := (ctypes.c_size_t * 3)())
+        return list(found)
+
+    before, layer = signal_stack(), torch.nn.Linear(3, 2)
+    networks = [OpenVinoNetwork(layer, "float32", live=True) for _ in range(2)]
+    for number in range(2):
+        networks[number](torch.zeros(1, 3))
+    while networks:
+        assert signal_stack() == before
+        del networks[0]
+    assert signal_stack() == before
 
 
 @needs_openvino

@@ -1,10 +1,13 @@
 """A network that OpenVINO runs on the CPU, in the middle of an encoder."""
 
+import ctypes
 import gc
 import os
+import sys
 import threading
 import weakref
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from functools import cache
 from typing import Any
 
@@ -24,8 +27,27 @@ _NAMES = {
 
 
 def cpu_supports(precision: str) -> bool:
-    core = import_runtime("openvino", "openvino").Core()
-    return _NAMES[precision][0] in core.get_property("CPU", "OPTIMIZATION_CAPABILITIES")
+    with _keeping_signal_stack():
+        core = import_runtime("openvino", "openvino").Core()
+        return _NAMES[precision][0] in core.get_property("CPU", "OPTIMIZATION_CAPABILITIES")
+
+
+@contextmanager
+def _keeping_signal_stack() -> Iterator[None]:
+    """Each of OpenVINO's cores gives this thread a signal stack, and frees it when it ends.
+
+    Cores that end out of order leave a freed one in place, and the next signal, such as that of a
+    loader worker's exit, then kills the process.
+    """
+    if sys.platform != "linux":
+        yield
+        return
+    sigaltstack, saved = ctypes.CDLL(None).sigaltstack, (ctypes.c_size_t * 3)()  # a stack_t
+    sigaltstack(None, saved)
+    try:
+        yield
+    finally:
+        sigaltstack(saved, None)
 
 
 class OpenVinoNetwork:
@@ -49,7 +71,7 @@ class OpenVinoNetwork:
             return _ChannelsLast(self._network())(torch.cat(frames))
         with self._turn:
             if self._requests is None:
-                with quiet():
+                with quiet(), _keeping_signal_stack():
                     self._requests = self._compile(frames)
             return self._run(frames)
 
