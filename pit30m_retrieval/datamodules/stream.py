@@ -2,6 +2,7 @@
 
 import logging
 import math
+import multiprocessing
 from collections.abc import Iterable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
@@ -15,6 +16,7 @@ from torch.utils.data import DataLoader, Dataset
 
 from pit30m_retrieval.datamodules.augment import Augmentation
 from pit30m_retrieval.datamodules.views.source import View, ViewSource
+from pit30m_retrieval.distributed.forking import checked_fork
 from pit30m_retrieval.distributed.workers import cores_per_rank, leave_signals_to_parent
 from pit30m_retrieval.errors import UserError
 from pit30m_retrieval.frames.loading import UnreadableFrameError, load_reading
@@ -195,12 +197,14 @@ def make_loader(
     workers = settings.worker_count
     if settings.workers is None and dataset.is_remote:
         workers = max(workers, _MIN_REMOTE_WORKERS)
+    is_forked = workers > 0 and multiprocessing.get_start_method() == "fork"
     return DataLoader(
         dataset,
         sampler=requests,
         batch_size=None,
         num_workers=workers,
         worker_init_fn=leave_signals_to_parent,
+        multiprocessing_context=checked_fork() if is_forked else None,
         pin_memory=torch.cuda.is_available(),
         generator=torch.Generator(),  # starting a loader must not disturb the global seed
     )

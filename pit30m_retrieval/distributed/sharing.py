@@ -17,6 +17,7 @@ from threadpoolctl import threadpool_limits
 from torch.utils.data import DataLoader, Dataset
 
 from pit30m_retrieval.distributed import ranks
+from pit30m_retrieval.distributed.forking import checked_fork
 from pit30m_retrieval.distributed.workers import cores_per_rank, leave_signals_to_parent
 from pit30m_retrieval.errors import UserError
 
@@ -122,7 +123,7 @@ def _on_all_cores(work: Callable[[Task], Result], tasks: Iterable[Task]) -> Iter
             collate_fn=lambda result: result,
             num_workers=min(cores, len(waiting)),
             prefetch_factor=_TASKS_AHEAD,
-            multiprocessing_context="fork",
+            multiprocessing_context=checked_fork(),
             worker_init_fn=_start_worker,
             generator=torch.Generator(),  # leaves the global seed alone
         ):

@@ -1,11 +1,14 @@
+import multiprocessing.util
 import os
 import signal
 import subprocess
 import sys
+import time
 
 import pytest
 from torch.utils.data import DataLoader
 
+from pit30m_retrieval.distributed import forking
 from pit30m_retrieval.distributed.workers import cores_per_rank, leave_signals_to_parent
 
 pytestmark = pytest.mark.skipif(sys.platform != "linux", reason="SLURM's own system")
@@ -34,3 +37,17 @@ def test_a_worker_ends_only_at_its_parents_signal():
     os.kill(worker.pid, signal.SIGTERM)
     worker.join(60)
     assert worker.exitcode == 0
+
+
+def test_a_worker_that_hangs_in_the_fork_is_replaced(monkeypatch, tmp_path):
+    def hang_once():
+        if not (tmp_path / "hung").exists():
+            (tmp_path / "hung").touch()
+            time.sleep(600)
+
+    monkeypatch.setattr(multiprocessing.util, "_close_stdin", hang_once)  # a child's first call
+    monkeypatch.setattr(forking, "_START_WITHIN_S", 0.5)
+    loader = DataLoader(
+        range(9), None, num_workers=2, multiprocessing_context=forking.checked_fork()
+    )
+    assert list(loader) == list(range(9)) and (tmp_path / "hung").exists()
