@@ -63,6 +63,7 @@ def settle(page):
 
 
 def click_query(page, number):
+    settle(page)  # the last click may have resized the viewer, and with it the map
     x, y = page.evaluate(DOT, number)
     page.locator(".map canvas").click(position={"x": x, "y": y})
 
