@@ -77,7 +77,8 @@ def search(
     some = hits.indices[:, 0] >= 0
     hits = SearchHits(hits.indices[some], hits.distances[some], hits.stored_at[some])
     radii_m = np.full(some.sum(), radius_m)
-    found = resemblance(database, real.descriptors[some], hits, radii_m, SearchSettings())
+    frames = database.frames_at(hits.indices)
+    found = resemblance(database, real.descriptors[some], hits, radii_m, SearchSettings(), frames)
     errors = found.positions[:, 0] - real.queries.xy[some]
     limit_m = max(real.radius_m, found.place_m) if variant == "thinned" else real.radius_m
     squared = np.einsum("qi,qij,qj->q", errors, np.linalg.inv(found.covariance_xy()), errors)

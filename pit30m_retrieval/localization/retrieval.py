@@ -91,13 +91,12 @@ def resemblance(
     hits: SearchHits,
     radius_m: np.ndarray,
     search: SearchSettings,
-    frames: FrameTable | None = None,
+    frames: FrameTable,
 ) -> Resemblance:
-    """`frames` are those of the hits, if the caller has read them already."""
+    """`frames` are those of the hits."""
     scale, rows = scale_of(database), hits.indices[:, :JUDGED_CANDIDATES]
     stored = database.stored_descriptors(hits.stored_at[:, :JUDGED_CANDIDATES])
     from_best = np.where(rows >= 0, np.linalg.norm(stored - stored[:, :1], axis=2), np.inf)
-    frames = database.frames_at(hits.indices) if frames is None else frames
     return Resemblance(
         Profile(hits.distances[:, :JUDGED_CANDIDATES], scale.distances(descriptors)),
         Profile(from_best, scale.distances(stored[:, 0])),
